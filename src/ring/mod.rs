@@ -1,0 +1,183 @@
+//! Placement of keys on weighted upstreams. Pure: no I/O, no clock, no async.
+//!
+//! Everything that decides where a key lands is frozen; `docs/ring.md` specifies it.
+
+mod arrival;
+mod builder;
+mod even;
+mod hash;
+#[cfg(test)]
+mod laws;
+mod permutation;
+mod points;
+mod weight;
+
+use std::fmt;
+use std::sync::OnceLock;
+
+pub use builder::{Layout, RingBuilder, RingError};
+pub(crate) use builder::{MAX_UPSTREAMS, MAX_VNODES};
+pub(crate) use hash::KeyHash;
+pub(crate) use weight::{Level, Weight};
+
+use even::Even;
+use hash::Seed;
+use points::Points;
+
+/// An immutable map from keys to named, weighted upstreams.
+///
+/// Placement depends on the layout, the seed, the names and the weights, and on nothing else.
+/// It is the same in every process and every release.
+///
+/// ```
+/// use ringway::Ring;
+///
+/// let two = Ring::builder().upstream("a", 1.0).upstream("b", 3.0).build()?;
+/// let three = Ring::builder().upstream("a", 1.0).upstream("b", 3.0).upstream("c", 1.0).build()?;
+///
+/// // A key stays where it was, or moves to the new upstream.
+/// let owner = three.owner("user-7");
+/// assert!(owner == two.owner("user-7") || owner == Some("c"));
+/// # Ok::<(), ringway::RingError>(())
+/// ```
+pub struct Ring {
+    layout: Layout,
+    seed: Seed,
+    members: Vec<Member>,
+    placement: Placement,
+    shares: OnceLock<Vec<f64>>,
+}
+
+/// An upstream as the ring knows it. The rest of the crate refers to one by its position.
+#[derive(Clone, Debug)]
+struct Member {
+    name: String,
+    weight: Weight,
+}
+
+enum Placement {
+    Even(Even),
+    Points(Points),
+}
+
+impl Ring {
+    /// Starts an empty ring with the `even` layout and no seed.
+    pub fn builder() -> RingBuilder {
+        RingBuilder::default()
+    }
+
+    /// The upstream that `key` belongs to, or `None` if no upstream has any weight.
+    pub fn owner(&self, key: impl AsRef<[u8]>) -> Option<&str> {
+        let owner = self.owner_of(self.hash(key.as_ref()))?;
+        Some(self.name(owner))
+    }
+
+    /// The owner of `key`, then its stand-ins in order. Upstreams of weight 0 are left out.
+    pub fn preference(&self, key: impl AsRef<[u8]>) -> Vec<&str> {
+        let order = self.preference_of(self.hash(key.as_ref()));
+        order.into_iter().map(|index| self.name(index)).collect()
+    }
+
+    /// Each upstream with the fraction of all keys that it owns, in the order they were added.
+    ///
+    /// The first call measures the whole ring, which takes some milliseconds.
+    pub fn shares(&self) -> impl ExactSizeIterator<Item = (&str, f64)> {
+        let shares = self.shares.get_or_init(|| match &self.placement {
+            Placement::Even(even) => even.shares(self.len()),
+            Placement::Points(points) => points.shares(),
+        });
+        let names = self.members.iter().map(|member| member.name.as_str());
+        names.zip(shares.iter().copied())
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.members.len()
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    pub(crate) fn name(&self, index: usize) -> &str {
+        &self.members[index].name
+    }
+
+    pub(crate) fn weight(&self, index: usize) -> Weight {
+        self.members[index].weight
+    }
+
+    pub(crate) fn index_of(&self, name: &str) -> Option<usize> {
+        self.members.iter().position(|member| member.name == name)
+    }
+
+    pub(crate) fn vnodes(&self) -> usize {
+        match &self.placement {
+            Placement::Even(_) => hash::SLOTS as usize,
+            Placement::Points(points) => points.len(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn hash(&self, key: &[u8]) -> KeyHash {
+        self.seed.hash_key(key)
+    }
+
+    #[inline]
+    pub(crate) fn owner_of(&self, hash: KeyHash) -> Option<usize> {
+        match &self.placement {
+            Placement::Even(even) => even.owner(hash),
+            Placement::Points(points) => points.owner(hash),
+        }
+    }
+
+    /// Where `hash` goes while each upstream has only `level(index)` of its weight.
+    #[inline]
+    pub(crate) fn pick(&self, hash: KeyHash, level: impl Fn(usize) -> Level) -> Option<usize> {
+        let owner = self.owner_of(hash)?;
+        // Levels only lower weights, so nobody can overtake an owner at full weight.
+        if level(owner) == Level::FULL {
+            return Some(owner);
+        }
+        match &self.placement {
+            Placement::Even(even) => even.scan(hash, level),
+            Placement::Points(points) => points.walk(hash, level),
+        }
+    }
+
+    pub(crate) fn preference_of(&self, hash: KeyHash) -> Vec<usize> {
+        match &self.placement {
+            Placement::Even(even) => even.preference(hash),
+            Placement::Points(points) => points.preference(hash),
+        }
+    }
+
+    /// Equal for two rings that were built from the same layout, seed, names and weights.
+    pub(crate) fn fingerprint(&self) -> String {
+        let mut text = self.layout.to_string();
+        if let Placement::Points(points) = &self.placement {
+            text += &format!(" {}", points.vnodes());
+        }
+        for (_, member) in weighted_by_name(&self.members) {
+            let Member { name, weight } = member;
+            text += &format!(" {}:{name}={}", name.len(), weight.millionths());
+        }
+        format!("{:016x}", self.seed.fingerprint(text.as_bytes()))
+    }
+}
+
+impl fmt::Debug for Ring {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ring")
+            .field("layout", &self.layout)
+            .field("upstreams", &self.members)
+            .finish_non_exhaustive()
+    }
+}
+
+/// The members that take keys, with their positions, in the order that breaks ties.
+fn weighted_by_name(members: &[Member]) -> Vec<(u16, &Member)> {
+    let mut sorted: Vec<_> = (0..).zip(members).collect();
+    sorted.retain(|(_, member)| !member.weight.is_zero());
+    sorted.sort_unstable_by_key(|(_, member)| &member.name);
+    sorted
+}
