@@ -1,5 +1,51 @@
-//! Sticky routing on a weighted ring.
+//! Sticky routing on a weighted ring, as a tower middleware.
+//!
+//! This is the library inside the `ringway` load balancer. It places keys exactly as the balancer
+//! does, so a backend or another proxy can work out where a key lives.
+//!
+//! - A [`Ring`] maps keys to named, weighted upstreams.
+//! - A [`Pool`] adds the [`KeySource`]s that find a request's key, and knows who is up.
+//! - A [`StickyLayer`] puts the pool's [`Pick`] into each request's extensions.
+//!
+//! ```
+//! use ringway::{Pool, Ring};
+//!
+//! let ring = Ring::builder().upstream("small", 1.0).upstream("large", 3.0).build()?;
+//! let pool = Pool::new(ring, ["header:X-User-Id".parse()?, "cookie:user".parse()?]);
+//!
+//! let by_header = http::Request::get("/").header("x-user-id", "u7").body(())?;
+//! let by_cookie = http::Request::get("/cart").header("cookie", "user=u7").body(())?;
+//! assert_eq!(pool.pick(&by_header).upstream(), pool.ring().owner("u7"));
+//! assert_eq!(pool.pick(&by_cookie).upstream(), pool.ring().owner("u7"));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod admin;
+mod app;
+mod cli;
+mod client;
+mod clock;
+mod config;
+mod discovery;
+mod fleet;
+mod health;
+mod key;
+mod log;
+mod net;
+mod pool;
+mod proxy;
 mod ring;
+mod route;
+mod server;
+mod suggest;
+mod sync;
+mod task;
 #[cfg(test)]
 mod testing;
+mod tls;
+
+#[doc(hidden)]
+pub use cli::main;
+pub use key::{ClientAddr, KeySource, ParseKeySourceError};
+pub use pool::{Pick, Pool, Sticky, StickyLayer};
 pub use ring::{Layout, Ring, RingBuilder, RingError};

@@ -5,10 +5,10 @@ use std::fmt;
 use std::sync::OnceLock;
 
 use super::points::{self, Points};
-use super::{Even, Member, Placement, Ring, Seed, Weight};
+use super::{Arrangement, Even, Member, Ring, Seed, Weight};
 
 pub(crate) const MAX_UPSTREAMS: usize = 10_000;
-pub(crate) const MAX_VNODES: u32 = 65_536;
+const MAX_VNODES: u32 = 65_536;
 const MAX_POINTS: u64 = 1 << 22;
 const DEFAULT_VNODES: u32 = 256;
 
@@ -54,7 +54,7 @@ pub enum RingError {
 }
 
 /// Collects the ingredients of a [`Ring`].
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[must_use]
 pub struct RingBuilder {
     layout: Layout,
@@ -91,24 +91,32 @@ impl RingBuilder {
     /// Builds the ring. A large one takes a tenth of a second, so keep this off a request's path.
     pub fn build(&self) -> Result<Ring, RingError> {
         let members = self.members()?;
-        let placement = match self.layout {
-            Layout::Even => Placement::Even(Even::new(&self.seed, &members)),
+        let arrangement = match self.layout {
+            Layout::Even => Arrangement::Even(Even::new(&self.seed, &members)),
             Layout::Points => {
-                Placement::Points(Points::new(&self.seed, &members, self.vnodes_or_default()))
+                Arrangement::Points(Points::new(&self.seed, &members, self.vnodes_or_default()))
             }
         };
         Ok(Ring {
             layout: self.layout,
             seed: self.seed.clone(),
             members,
-            placement,
+            arrangement,
             shares: OnceLock::new(),
         })
     }
 
-    /// Finds what `build` would refuse, without the cost of building.
-    pub(crate) fn check(&self) -> Result<(), RingError> {
-        self.members().map(drop)
+    /// Finds what `build` would refuse, without its cost. Returns the number of points.
+    pub(crate) fn check(&self) -> Result<u64, RingError> {
+        self.members().map(|members| self.points(&members))
+    }
+
+    fn points(&self, members: &[Member]) -> u64 {
+        let count = |member: &Member| points::count(member.weight, self.vnodes_or_default());
+        match self.layout {
+            Layout::Even => 0,
+            Layout::Points => members.iter().map(count).sum(),
+        }
     }
 
     fn vnodes_or_default(&self) -> u32 {
@@ -136,12 +144,9 @@ impl RingBuilder {
                     .ok_or_else(|| RingError::InvalidWeight(name.clone()))?,
             });
         }
-        if self.layout == Layout::Points {
-            let count = |member: &Member| points::count(member.weight, self.vnodes_or_default());
-            let total = members.iter().map(count).sum();
-            if total > MAX_POINTS {
-                return Err(RingError::TooManyPoints(total));
-            }
+        let points = self.points(&members);
+        if points > MAX_POINTS {
+            return Err(RingError::TooManyPoints(points));
         }
         Ok(members)
     }

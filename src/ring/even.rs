@@ -68,11 +68,15 @@ impl Even {
 
     pub(super) fn shares(&self, members: usize) -> Vec<f64> {
         let mut counts = vec![0u32; members];
-        let owner = |vnode| self.recall(vnode).or_else(|| self.earliest(vnode, |_| Level::FULL));
-        for owner in (0..SLOTS).filter_map(owner) {
+        for owner in (0..SLOTS).filter_map(|vnode| self.survey(vnode)) {
             counts[owner] += 1;
         }
         counts.into_iter().map(|count| f64::from(count) / f64::from(SLOTS)).collect()
+    }
+
+    #[inline]
+    pub(super) fn survey(&self, vnode: u32) -> Option<usize> {
+        self.recall(vnode).or_else(|| self.earliest(vnode, |_| Level::FULL))
     }
 
     #[inline]

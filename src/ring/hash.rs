@@ -6,7 +6,7 @@ use siphasher::{sip, sip128};
 
 /// A key's place is one of 2^20 equally spaced slots, few enough to keep their owners in a table.
 pub(super) const SLOT_BITS: u32 = 20;
-pub(super) const SLOTS: u32 = 1 << SLOT_BITS;
+pub(crate) const SLOTS: u32 = 1 << SLOT_BITS;
 
 /// A key's position on the ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -14,12 +14,12 @@ pub(crate) struct KeyHash(pub(crate) u64);
 
 impl KeyHash {
     #[inline]
-    pub(super) fn slot(self) -> u32 {
+    pub(crate) fn slot(self) -> u32 {
         (self.0 >> (u64::BITS - SLOT_BITS)) as u32
     }
 
     #[inline]
-    pub(super) fn start_of(slot: u32) -> Self {
+    pub(crate) fn start_of(slot: u32) -> Self {
         Self(u64::from(slot) << (u64::BITS - SLOT_BITS))
     }
 }
@@ -31,7 +31,7 @@ impl fmt::Display for KeyHash {
 }
 
 /// The SipHash key of a ring.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(super) struct Seed(u64, u64);
 
 // Flipped into the seed, so that no request key hashes like a name or a fingerprint.

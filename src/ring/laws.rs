@@ -56,6 +56,10 @@ fn owner(ring: &Ring, hash: KeyHash) -> &str {
     ring.name(ring.owner_of(hash).unwrap())
 }
 
+fn fingerprint(ring: &Ring) -> String {
+    Ring::fingerprint(std::slice::from_ref(ring))
+}
+
 fn pick_with(ring: &Ring, hash: KeyHash, lowered: usize, level: Level) -> usize {
     ring.pick(hash, |i| if i == lowered { level } else { Level::FULL }).unwrap()
 }
@@ -67,7 +71,7 @@ proptest! {
     fn law_1_list_order_plays_no_part((fleet, turn) in fleet()) {
         let shuffled = fleet.with(|list| fastrand::Rng::with_seed(turn as u64).shuffle(list));
         let (one, other) = (fleet.ring(), shuffled.ring());
-        prop_assert_eq!(one.fingerprint(), other.fingerprint());
+        prop_assert_eq!(fingerprint(&one), fingerprint(&other));
         for key in (0..2000).map(|i| format!("user-{i}")) {
             prop_assert_eq!(one.owner(&key), other.owner(&key));
             prop_assert_eq!(one.preference(&key), other.preference(&key));
@@ -81,7 +85,7 @@ proptest! {
     ) {
         let (name, old_weight) = &fleet.upstreams[chosen];
         let (before, after) = (fleet.ring(), fleet.with(|list| list[chosen].1 = weight).ring());
-        prop_assert_eq!(before.fingerprint() == after.fingerprint(), weight == *old_weight);
+        prop_assert_eq!(fingerprint(&before) == fingerprint(&after), weight == *old_weight);
         for hash in hashes(5000) {
             let (from, to) = (owner(&before, hash), owner(&after, hash));
             let changed = if weight > *old_weight { to } else { from };

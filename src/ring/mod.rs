@@ -10,14 +10,16 @@ mod hash;
 mod laws;
 mod permutation;
 mod points;
+mod spans;
 mod weight;
 
 use std::fmt;
 use std::sync::OnceLock;
 
+pub(crate) use builder::MAX_UPSTREAMS;
 pub use builder::{Layout, RingBuilder, RingError};
-pub(crate) use builder::{MAX_UPSTREAMS, MAX_VNODES};
-pub(crate) use hash::KeyHash;
+pub(crate) use hash::{KeyHash, SLOTS};
+pub(crate) use spans::{Span, spans};
 pub(crate) use weight::{Level, Weight};
 
 use even::Even;
@@ -44,7 +46,7 @@ pub struct Ring {
     layout: Layout,
     seed: Seed,
     members: Vec<Member>,
-    placement: Placement,
+    arrangement: Arrangement,
     shares: OnceLock<Vec<f64>>,
 }
 
@@ -55,7 +57,7 @@ struct Member {
     weight: Weight,
 }
 
-enum Placement {
+enum Arrangement {
     Even(Even),
     Points(Points),
 }
@@ -82,9 +84,9 @@ impl Ring {
     ///
     /// The first call measures the whole ring, which takes some milliseconds.
     pub fn shares(&self) -> impl ExactSizeIterator<Item = (&str, f64)> {
-        let shares = self.shares.get_or_init(|| match &self.placement {
-            Placement::Even(even) => even.shares(self.len()),
-            Placement::Points(points) => points.shares(),
+        let shares = self.shares.get_or_init(|| match &self.arrangement {
+            Arrangement::Even(even) => even.shares(self.len()),
+            Arrangement::Points(points) => points.shares(),
         });
         let names = self.members.iter().map(|member| member.name.as_str());
         names.zip(shares.iter().copied())
@@ -111,9 +113,9 @@ impl Ring {
     }
 
     pub(crate) fn vnodes(&self) -> usize {
-        match &self.placement {
-            Placement::Even(_) => hash::SLOTS as usize,
-            Placement::Points(points) => points.len(),
+        match &self.arrangement {
+            Arrangement::Even(_) => SLOTS as usize,
+            Arrangement::Points(points) => points.len(),
         }
     }
 
@@ -124,9 +126,18 @@ impl Ring {
 
     #[inline]
     pub(crate) fn owner_of(&self, hash: KeyHash) -> Option<usize> {
-        match &self.placement {
-            Placement::Even(even) => even.owner(hash),
-            Placement::Points(points) => points.owner(hash),
+        match &self.arrangement {
+            Arrangement::Even(even) => even.owner(hash),
+            Arrangement::Points(points) => points.owner(hash),
+        }
+    }
+
+    /// As `owner_of`, for a walk over the whole ring, which should not fill a lazy table.
+    #[inline]
+    fn survey_owner(&self, hash: KeyHash) -> Option<usize> {
+        match &self.arrangement {
+            Arrangement::Even(even) => even.survey(hash.slot()),
+            Arrangement::Points(points) => points.owner(hash),
         }
     }
 
@@ -138,30 +149,35 @@ impl Ring {
         if level(owner) == Level::FULL {
             return Some(owner);
         }
-        match &self.placement {
-            Placement::Even(even) => even.scan(hash, level),
-            Placement::Points(points) => points.walk(hash, level),
+        match &self.arrangement {
+            Arrangement::Even(even) => even.scan(hash, level),
+            Arrangement::Points(points) => points.walk(hash, level),
         }
     }
 
     pub(crate) fn preference_of(&self, hash: KeyHash) -> Vec<usize> {
-        match &self.placement {
-            Placement::Even(even) => even.preference(hash),
-            Placement::Points(points) => points.preference(hash),
+        match &self.arrangement {
+            Arrangement::Even(even) => even.preference(hash),
+            Arrangement::Points(points) => points.preference(hash),
         }
     }
 
-    /// Equal for two rings that were built from the same layout, seed, names and weights.
-    pub(crate) fn fingerprint(&self) -> String {
-        let mut text = self.layout.to_string();
-        if let Placement::Points(points) = &self.placement {
-            text += &format!(" {}", points.vnodes());
+    /// Whether a key has the same hash on both rings.
+    pub(crate) fn hashes_like(&self, other: &Self) -> bool {
+        self.seed == other.seed
+    }
+
+    /// Equal for rings that were built from the same layouts, seeds, names and weights.
+    pub(crate) fn fingerprint(rings: &[Self]) -> String {
+        let mut fingerprint = 0;
+        for ring in rings {
+            let mut text = format!("{fingerprint} {} {}", ring.layout, ring.vnodes());
+            for (_, Member { name, weight }) in weighted_by_name(&ring.members) {
+                text += &format!(" {}:{name}={}", name.len(), weight.millionths());
+            }
+            fingerprint = ring.seed.fingerprint(text.as_bytes());
         }
-        for (_, member) in weighted_by_name(&self.members) {
-            let Member { name, weight } = member;
-            text += &format!(" {}:{name}={}", name.len(), weight.millionths());
-        }
-        format!("{:016x}", self.seed.fingerprint(text.as_bytes()))
+        format!("{fingerprint:016x}")
     }
 }
 

@@ -18,7 +18,6 @@ pub(super) struct Points {
     owners: Option<Box<[u16]>>,
     /// How many points each member has.
     counts: Vec<u64>,
-    vnodes: u32,
 }
 
 struct Point {
@@ -66,7 +65,7 @@ impl Points {
             next as u32
         };
         let starts = (0..buckets as u64).map(start).collect();
-        let mut ring = Self { points, starts, start_shift, owners: None, counts, vnodes };
+        let mut ring = Self { points, starts, start_shift, owners: None, counts };
         if ring.len() > MAX_WITHOUT_TABLE {
             let mut owners = Vec::with_capacity(SLOTS as usize);
             for (end, member) in ring.arcs() {
@@ -79,10 +78,6 @@ impl Points {
 
     pub(super) fn len(&self) -> usize {
         self.points.len()
-    }
-
-    pub(super) fn vnodes(&self) -> u32 {
-        self.vnodes
     }
 
     #[inline]
@@ -123,6 +118,11 @@ impl Points {
             start = end;
         }
         shares
+    }
+
+    /// Where a key's preference list can change.
+    pub(super) fn boundaries(&self) -> impl Iterator<Item = KeyHash> {
+        self.arcs().filter(|&(end, _)| end < SLOTS).map(|(end, _)| KeyHash::start_of(end))
     }
 
     /// Consecutive runs of slots from 0, each as the slot after its last, and its owner.

@@ -36,8 +36,12 @@ impl Level {
 
     /// This part of `amount`, rounded up so that only `NONE` leaves nothing.
     #[inline]
-    pub(super) fn of(self, amount: u64) -> u64 {
+    pub(crate) fn of(self, amount: u64) -> u64 {
         if self == Self::FULL { amount } else { (amount * u64::from(self.0)).div_ceil(1 << 16) }
+    }
+
+    pub(crate) fn part(steps: u32, out_of: u32) -> Self {
+        Self(Self::FULL.0 * steps.min(out_of) / out_of)
     }
 
     pub(crate) fn full_if(usable: bool) -> Self {

@@ -1,0 +1,104 @@
+//! What the admin API can see of the running process, and what it can ask of it.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use arc_swap::ArcSwap;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{mpsc, oneshot};
+use utoipa::ToSchema;
+
+use super::ProblemDetails;
+use super::arcs::RebuiltChange;
+use crate::config::{Edit, EditError, Problems};
+use crate::fleet::{Events, PerWorker, Plan, ServedPool, Snapshot, WorkerCounters};
+use crate::log::Sink;
+
+pub(crate) struct Control {
+    snapshot: ArcSwap<Snapshot>,
+    orders: mpsc::Sender<Order>,
+    pub(super) events: Events,
+    pub(super) workers: Arc<PerWorker<WorkerCounters>>,
+    pub(crate) access_log: Sink,
+    /// Whether every upstream has had its first check.
+    pub(crate) is_checked: AtomicBool,
+    pub(crate) is_stopping: AtomicBool,
+    pub(crate) is_handing_over: AtomicBool,
+    /// Those that failed, and those that succeeded.
+    pub(super) reloads: [AtomicU64; 2],
+    pub(super) last_reload_failed: AtomicBool,
+    pub(super) rebuilt: Mutex<Option<Arc<RebuiltChange>>>,
+}
+
+pub(crate) enum Order {
+    Reload(oneshot::Sender<Result<Reloaded, Problems>>),
+    /// The reply also says whether an upstream was added.
+    Edit {
+        pool: String,
+        name: String,
+        edit: Edit,
+        reply: oneshot::Sender<Result<(Reloaded, bool), EditError>>,
+    },
+}
+
+/// What a reload or an edit did.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Reloaded {
+    pub(crate) pools: Vec<Plan>,
+    /// Settings that differ in the file and take effect only at a restart.
+    pub(crate) restart_required: Vec<String>,
+}
+
+impl Control {
+    pub(crate) fn new(
+        snapshot: &Arc<Snapshot>,
+        events: &Events,
+        workers: &Arc<PerWorker<WorkerCounters>>,
+        access_log: Sink,
+        orders: mpsc::Sender<Order>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            snapshot: snapshot.clone().into(),
+            orders,
+            events: events.clone(),
+            workers: workers.clone(),
+            access_log,
+            is_checked: false.into(),
+            is_stopping: false.into(),
+            is_handing_over: false.into(),
+            reloads: Default::default(),
+            last_reload_failed: false.into(),
+            rebuilt: None.into(),
+        })
+    }
+
+    pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshot.load_full()
+    }
+
+    pub(crate) fn set_snapshot(&self, snapshot: Arc<Snapshot>) {
+        self.snapshot.store(snapshot);
+    }
+
+    pub(crate) fn note_reload(&self, succeeded: bool) {
+        self.reloads[usize::from(succeeded)].fetch_add(1, Relaxed);
+        self.last_reload_failed.store(!succeeded, Relaxed);
+    }
+
+    pub(super) fn pool(&self, name: &str) -> Result<Arc<ServedPool>, ProblemDetails> {
+        let missing = || ProblemDetails::not_found(format!("there is no pool named {name:?}"));
+        self.snapshot().pool(name).cloned().ok_or_else(missing)
+    }
+
+    pub(super) async fn order<T>(
+        &self,
+        order: impl FnOnce(oneshot::Sender<T>) -> Order,
+    ) -> Result<T, ProblemDetails> {
+        let (reply, answer) = oneshot::channel();
+        _ = self.orders.send(order(reply)).await;
+        answer.await.map_err(|_| {
+            ProblemDetails::new(StatusCode::SERVICE_UNAVAILABLE, "this process is stopping")
+        })
+    }
+}

@@ -1,0 +1,108 @@
+//! Where keys go.
+
+use axum::Json;
+use axum::extract::RawQuery;
+use axum::response::{IntoResponse, Response};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::extract::{Body, Path};
+use super::{ProblemDetails, State, off_thread};
+use crate::key::query;
+use crate::pool::Pool;
+
+const MAX_KEYS: usize = 100_000;
+/// Each key's preference list names every upstream, so the work is keys times upstreams.
+const MAX_NAMES: usize = 2_000_000;
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Location {
+    /// Only when several keys were sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<String>,
+    /// The key's position on the ring, as 16 hexadecimal digits.
+    hash: String,
+    /// The upstream that the key belongs to when all are up.
+    #[schema(required)]
+    owner: Option<String>,
+    /// Where it goes now.
+    #[schema(required)]
+    upstream: Option<String>,
+    /// The owner, then its stand-ins in order.
+    preference: Vec<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Keys {
+    #[schema(max_items = 100_000)]
+    keys: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Locations {
+    /// In the order of the request.
+    keys: Vec<Location>,
+}
+
+fn locate(pool: &Pool, key: &[u8]) -> Location {
+    let (hash, upstream) = pool.locate(key);
+    let name = |index| pool.ring().name(index).to_owned();
+    let preference: Vec<_> = pool.tiers().preference(hash).into_iter().map(name).collect();
+    let (hash, owner) = (hash.to_string(), preference.first().cloned());
+    Location { key: None, hash, owner, upstream: upstream.map(name), preference }
+}
+
+/// Where one key goes.
+#[utoipa::path(
+    get,
+    path = "/v1/pools/{pool}/locate",
+    params(("pool" = String, Path), ("key" = String, Query, min_length = 1, description = "The key's value.")),
+    responses((status = 200, description = "Its place.", body = Location))
+)]
+pub(super) async fn locate_one(
+    control: State,
+    Path(pool): Path<String>,
+    RawQuery(query): RawQuery,
+) -> Result<Json<Location>, ProblemDetails> {
+    let served = control.pool(&pool)?;
+    // As bytes, since a key need not be UTF-8.
+    let key = query::find(query.as_deref().unwrap_or_default(), "key");
+    let key =
+        key.ok_or_else(|| ProblemDetails::bad_request("give the key's value as ?key=VALUE"))?;
+    Ok(Json(locate(&served.pool, &key)))
+}
+
+/// Where many keys go.
+#[utoipa::path(
+    post,
+    path = "/v1/pools/{pool}/locate",
+    params(("pool" = String, Path)),
+    request_body = Keys,
+    responses((status = 200, description = "Their places.", body = Locations))
+)]
+pub(super) async fn locate_many(
+    control: State,
+    Path(pool): Path<String>,
+    body: Body,
+) -> Result<Response, ProblemDetails> {
+    let served = control.pool(&pool)?;
+    let Keys { keys } = body.json()?;
+    let most = MAX_KEYS.min(MAX_NAMES / served.members.len().max(1));
+    if keys.len() > most {
+        return Err(ProblemDetails::invalid(format!(
+            "send at most {most} keys at a time to this pool"
+        )));
+    }
+    if keys.iter().any(String::is_empty) {
+        return Err(ProblemDetails::invalid(
+            "an empty value is no key: such requests spread by weight",
+        ));
+    }
+    let place = move |key: String| Location {
+        key: Some(key.clone()),
+        ..locate(&served.pool, key.as_bytes())
+    };
+    off_thread(|| Json(Locations { keys: keys.into_iter().map(place).collect() }).into_response())
+        .await
+}

@@ -1,0 +1,226 @@
+//! Prometheus metrics, added up from the workers' counters at each scrape.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::response::IntoResponse;
+use http::header::CONTENT_TYPE;
+use prometheus::TextEncoder;
+use prometheus::proto::{
+    Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
+};
+
+use super::{Control, ProblemDetails, off_thread};
+use crate::fleet::{LATENCY_BOUNDS, Refusal, ServedPool, State};
+use crate::pool::Reason;
+
+const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
+
+/// Metrics in Prometheus' text format.
+#[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The metrics.", body = String)))]
+pub(super) async fn metrics(control: super::State) -> Result<impl IntoResponse, ProblemDetails> {
+    let text = off_thread(move || {
+        let mut scrape = Scrape::default();
+        process(&mut scrape, &control);
+        for served in &control.snapshot().pools {
+            pool(&mut scrape, served);
+            upstreams(&mut scrape, served);
+        }
+        TextEncoder::new().encode_to_string(&scrape.0.into_values().collect::<Vec<_>>())
+    });
+    Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text.await?.map_err(ProblemDetails::internal)?))
+}
+
+fn process(scrape: &mut Scrape, control: &Control) {
+    let workers = &control.workers;
+    let version = [("version", env!("CARGO_PKG_VERSION"))];
+    scrape.gauge("build_info", "The release that is running.", &version, 1.0);
+    for (worker, own) in workers.iter().enumerate() {
+        let open = own.open_connections.load(Relaxed) as f64;
+        scrape.gauge(
+            "connections",
+            "Open client connections.",
+            &[("worker", &worker.to_string())],
+            open,
+        );
+    }
+    scrape.counter(
+        "connections_accepted_total",
+        "Client connections.",
+        &[],
+        workers.sum(|own| &own.accepted),
+    );
+    for (at, cause) in Refusal::NAMES.into_iter().enumerate() {
+        let count = workers.sum(|own| &own.refusals[at]);
+        scrape.counter(
+            "refusals_total",
+            "Clients turned away before any pool.",
+            &[("cause", cause)],
+            count,
+        );
+    }
+    for (count, result) in control.reloads.iter().zip(["failure", "success"]) {
+        scrape.counter(
+            "reloads_total",
+            "Reloads and edits.",
+            &[("result", result)],
+            count.load(Relaxed),
+        );
+    }
+    let is_current = u8::from(!control.last_reload_failed.load(Relaxed)).into();
+    scrape.gauge("last_reload_successful", "0 while the last reload was refused.", &[], is_current);
+    let dropped = control.access_log.dropped_lines();
+    scrape.counter("access_log_dropped_total", "Lines that could not be written.", &[], dropped);
+}
+
+fn pool(scrape: &mut Scrape, served: &ServedPool) {
+    let (pool, counters) = (("pool", &*served.config.name), &served.state.counters);
+    let (layout, fingerprint) =
+        (served.pool.ring().layout().to_string(), served.pool.tiers().fingerprint());
+    let labels = [pool, ("layout", &layout), ("fingerprint", &fingerprint)];
+    scrape.gauge(
+        "ring_info",
+        "The ring in use. Replicas that agree have one fingerprint.",
+        &labels,
+        1.0,
+    );
+    for (at, class) in CLASSES.into_iter().enumerate() {
+        let count = counters.sum(|own| &own.responses.0[at]);
+        scrape.counter(
+            "requests_total",
+            "Requests, by the status that the client got.",
+            &[pool, ("status", class)],
+            count,
+        );
+    }
+    for reason in Reason::ALL {
+        let count = counters.sum(|own| &own.reasons[reason as usize]);
+        let labels = [pool, ("reason", reason.as_str())];
+        scrape.counter(
+            "picks_total",
+            "Requests that reached their owner, or why not.",
+            &labels,
+            count,
+        );
+    }
+    scrape.counter(
+        "retries_total",
+        "Attempts after a first one.",
+        &[pool],
+        counters.sum(|own| &own.retries),
+    );
+    let refused = counters.sum(|own| &own.retries_over_budget);
+    scrape.counter(
+        "retries_over_budget_total",
+        "Resends that the budget did not allow.",
+        &[pool],
+        refused,
+    );
+
+    let (mut histogram, mut total) = (Histogram::default(), 0);
+    let bucket = |(at, &bound): (usize, &u64)| {
+        total += counters.sum(|own| &own.latencies[at]);
+        let mut bucket = Bucket::default();
+        bucket.set_upper_bound(bound as f64 / 1e6);
+        bucket.set_cumulative_count(total);
+        bucket
+    };
+    histogram.set_bucket(LATENCY_BOUNDS.iter().enumerate().map(bucket).collect());
+    histogram.set_sample_count(total + counters.sum(|own| &own.latencies[LATENCY_BOUNDS.len()]));
+    histogram.set_sample_sum(counters.sum(|own| &own.latency_sum) as f64 / 1e6);
+    let help = "From a request's head to its response's head.";
+    scrape
+        .sample("request_duration_seconds", help, MetricType::HISTOGRAM, &[pool])
+        .set_histogram(histogram);
+}
+
+fn upstreams(scrape: &mut Scrape, served: &ServedPool) {
+    let statuses = served.state.statuses();
+    for (member, (name, share)) in served.members.iter().zip(served.pool.ring().shares()) {
+        let Some(status) = statuses.get(name) else { continue };
+        let own @ [pool, upstream] = [("pool", &*served.config.name), ("upstream", name)];
+        let (counters, is) =
+            (&member.upstream.counters, |true_now: bool| f64::from(u8::from(true_now)));
+        scrape.gauge("upstream_weight", "The weight in the config.", &own, member.config.weight);
+        scrape.gauge("upstream_share", "The fraction of all keys that it owns.", &own, share);
+        scrape.gauge("upstream_healthy", "1 if it passes its checks.", &own, is(status.healthy));
+        scrape.gauge(
+            "upstream_ejected",
+            "1 while it is out for failing requests.",
+            &own,
+            is(status.ejected),
+        );
+        scrape.gauge(
+            "upstream_in_flight",
+            "Open requests, streams and tunnels.",
+            &own,
+            status.in_flight as f64,
+        );
+        for state in State::ALL {
+            let labels = [pool, upstream, ("state", state.as_str())];
+            scrape.gauge(
+                "upstream_state",
+                "1 for the state that it is in.",
+                &labels,
+                is(status.state == state),
+            );
+        }
+        scrape.counter(
+            "upstream_requests_total",
+            "Attempts.",
+            &own,
+            counters.sum(|own| &own.requests),
+        );
+        let errors = counters.sum(|own| &own.errors);
+        scrape.counter("upstream_errors_total", "Attempts without a whole response.", &own, errors);
+        for (at, class) in CLASSES.into_iter().enumerate() {
+            let count = counters.sum(|own| &own.responses.0[at]);
+            scrape.counter(
+                "upstream_responses_total",
+                "Responses, by status.",
+                &[pool, upstream, ("status", class)],
+                count,
+            );
+        }
+    }
+}
+
+#[derive(Default)]
+struct Scrape(BTreeMap<&'static str, MetricFamily>);
+
+impl Scrape {
+    fn counter(&mut self, name: &'static str, help: &str, labels: &[(&str, &str)], value: u64) {
+        let mut counter = Counter::default();
+        counter.set_value(value as f64);
+        self.sample(name, help, MetricType::COUNTER, labels).set_counter(counter);
+    }
+
+    fn gauge(&mut self, name: &'static str, help: &str, labels: &[(&str, &str)], value: f64) {
+        let mut gauge = Gauge::default();
+        gauge.set_value(value);
+        self.sample(name, help, MetricType::GAUGE, labels).set_gauge(gauge);
+    }
+
+    fn sample(
+        &mut self,
+        name: &'static str,
+        help: &str,
+        kind: MetricType,
+        labels: &[(&str, &str)],
+    ) -> &mut Metric {
+        let family = self.0.entry(name).or_insert_with(|| {
+            let mut family = MetricFamily::default();
+            family.set_name(format!("ringway_{name}"));
+            family.set_help(help.into());
+            family.set_field_type(kind);
+            family
+        });
+        let label = |&(name, value): &(&str, &str)| {
+            let mut label = LabelPair::default();
+            label.set_name(name.into());
+            label.set_value(value.into());
+            label
+        };
+        family.mut_metric().push_mut(Metric::from_label(labels.iter().map(label).collect()))
+    }
+}

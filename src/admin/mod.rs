@@ -1,0 +1,74 @@
+//! The admin API and the dashboard, on a thread of their own.
+
+mod arcs;
+mod control;
+mod dashboard;
+mod events;
+mod extract;
+mod guard;
+mod locate;
+mod metrics;
+mod openapi;
+mod plan;
+mod pools;
+mod probes;
+mod problem;
+mod server;
+mod steer;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::middleware::{from_fn_with_state, map_response};
+use axum::routing::get;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+pub(crate) use control::{Control, Order, Reloaded};
+pub(crate) use pools::{PoolView, RingView};
+pub(crate) use problem::ProblemDetails;
+pub(crate) use server::AdminServer;
+pub(crate) use steer::DrainView;
+
+type State = axum::extract::State<Arc<Control>>;
+
+fn router(control: Arc<Control>) -> Router {
+    let (guarded, guarded_api) = OpenApiRouter::new()
+        .routes(routes!(pools::ring))
+        .routes(routes!(pools::pool))
+        .routes(routes!(locate::locate_one, locate::locate_many))
+        .routes(routes!(arcs::arcs))
+        .routes(routes!(arcs::changes))
+        .routes(routes!(arcs::change))
+        .routes(routes!(plan::plan_config))
+        .routes(routes!(plan::plan_weights))
+        .routes(routes!(steer::reload))
+        .routes(routes!(steer::put_upstream, steer::patch_upstream, steer::delete_upstream))
+        .routes(routes!(steer::drain, steer::undrain))
+        .routes(routes!(events::events))
+        .routes(routes!(metrics::metrics))
+        .split_for_parts();
+    let (probes, probes_api) = OpenApiRouter::new()
+        .routes(routes!(probes::healthz))
+        .routes(routes!(probes::readyz))
+        .split_for_parts();
+    let description = axum::Json(openapi::complete(guarded_api, probes_api));
+
+    guarded
+        .route("/openapi.json", get(async move || description.clone()))
+        .fallback(problem::no_such_route)
+        .method_not_allowed_fallback(problem::no_such_method)
+        .layer(from_fn_with_state(control.clone(), guard::guard))
+        .merge(
+            probes.merge(dashboard::routes()).method_not_allowed_fallback(problem::no_such_method),
+        )
+        .layer(map_response(guard::harden))
+        .with_state(control)
+}
+
+/// Runs what walks a ring or a large pool where it holds up no other answer.
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, ProblemDetails> {
+    tokio::task::spawn_blocking(work).await.map_err(ProblemDetails::internal)
+}

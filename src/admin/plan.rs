@@ -1,0 +1,89 @@
+//! What a change would move, without making it.
+
+use std::collections::HashMap;
+
+use axum::Json;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::extract::{Body, Path};
+use super::{ProblemDetails, State, off_thread};
+use crate::config::{Config, ConfigFile, PoolConfig, Reach, UpstreamConfig};
+use crate::fleet::{Plan, Plans, PoolShape, ServedPool, Snapshot};
+
+/// What a new config would move.
+#[utoipa::path(
+    post,
+    path = "/v1/plan",
+    request_body(content = String, content_type = "text/plain", description = "A whole config file."),
+    responses((status = 200, description = "The moves in each pool.", body = Plans))
+)]
+pub(super) async fn plan_config(
+    control: State,
+    Body(body): Body,
+) -> Result<Json<Plans>, ProblemDetails> {
+    let running = control.snapshot();
+    off_thread(move || {
+        let file = ConfigFile { path: "body".into(), bytes: body.into() };
+        let config = Config::parse(&file, Reach::Only(&running.config.expansions))?;
+        let old =
+            running.pools.iter().map(|it| (&*it.config.name, Some(it.ingredients[0].clone())));
+        let new: Vec<_> = config.pools.iter().map(|pool| shape(pool, &running)).collect();
+        Plans::between(&old.collect::<Vec<_>>(), &new).map(Json).map_err(ProblemDetails::invalid)
+    })
+    .await?
+}
+
+/// A pool that asks DNS the same question as now is taken to get the same answer.
+fn shape<'c>(pool: &'c PoolConfig, running: &Snapshot) -> PoolShape<'c> {
+    let same_dns = running.pool(&pool.name).filter(|served| served.config.dns == pool.dns);
+    let discovered = || same_dns.map(|served| pool.rings(&members(served)).swap_remove(0));
+    (&pool.name, pool.listed_ring().or_else(discovered))
+}
+
+fn members(served: &ServedPool) -> Vec<UpstreamConfig> {
+    served.members.iter().map(|member| member.config.clone()).collect()
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Weights {
+    /// New weights by the names of upstreams. The others keep theirs.
+    weights: HashMap<String, f64>,
+}
+
+/// What new weights in one pool would move.
+#[utoipa::path(
+    post,
+    path = "/v1/pools/{pool}/plan",
+    params(("pool" = String, Path)),
+    request_body = Weights,
+    responses((status = 200, description = "The moves.", body = Plan))
+)]
+pub(super) async fn plan_weights(
+    control: State,
+    Path(pool): Path<String>,
+    body: Body,
+) -> Result<Json<Plan>, ProblemDetails> {
+    let served = control.pool(&pool)?;
+    let Weights { mut weights } = body.json()?;
+    let mut upstreams = members(&served);
+    for upstream in &mut upstreams {
+        upstream.weight = weights.remove(&upstream.name).unwrap_or(upstream.weight);
+    }
+    if let Some(name) = weights.keys().next() {
+        return Err(ProblemDetails::invalid(format!(
+            "pool {pool:?} has no upstream named {name:?}"
+        )));
+    }
+    off_thread(move || {
+        let rings = served.config.rings(&upstreams);
+        rings
+            .iter()
+            .try_for_each(|ring| ring.check().map(drop))
+            .map_err(ProblemDetails::invalid)?;
+        let ring = rings[0].build().map_err(ProblemDetails::invalid)?;
+        Ok(Json(Plan::between(&pool, served.pool.ring(), &ring)))
+    })
+    .await?
+}

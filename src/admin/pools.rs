@@ -1,0 +1,179 @@
+//! The rings and their upstreams.
+
+use axum::Json;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::extract::Path;
+use super::{ProblemDetails, off_thread};
+use crate::config::{PoolConfig, UpstreamConfig};
+use crate::fleet::{Check, ServedPool, State};
+use crate::pool::{Reason, Tiers};
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct RingView {
+    pub(crate) pools: Vec<PoolView>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct PoolView {
+    pub(crate) name: String,
+    pub(crate) layout: String,
+    /// The number of points on the ring.
+    pub(crate) vnodes: usize,
+    /// Equal on two replicas that place every key alike.
+    pub(crate) fingerprint: String,
+    /// The key sources, in order.
+    pub(crate) key: Vec<String>,
+    /// The name that the upstreams come from, if they are not listed in the config.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) dns: Option<String>,
+    /// Requests by why they went where they did. Only for a single pool.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) reasons: Option<std::collections::BTreeMap<String, u64>>,
+    pub(crate) upstreams: Vec<UpstreamView>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct UpstreamView {
+    pub(crate) name: String,
+    pub(crate) address: String,
+    pub(crate) weight: f64,
+    /// The fraction of all keys that it owns, measured on the ring.
+    pub(crate) share: f64,
+    pub(crate) state: State,
+    pub(crate) backup: bool,
+    #[serde(flatten)]
+    pub(crate) live: Live,
+}
+
+/// Only for a single pool. Counts are since the upstream joined this process.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Live {
+    /// Whether it passes its checks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) healthy: Option<bool>,
+    /// Whether it is out for failing requests.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) ejected: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) requests: Option<u64>,
+    /// Its fraction of the pool's requests.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) traffic_share: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) in_flight: Option<u64>,
+    /// Requests that brought a 5xx status, no response, or only a part of one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) errors: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) last_check: Option<CheckView>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct CheckView {
+    pub(crate) passed: bool,
+    pub(crate) detail: String,
+    #[schema(format = DateTime)]
+    time: String,
+    duration_ms: f64,
+}
+
+impl PoolView {
+    /// As the config alone has it. `upstreams` must be in the order of the rings.
+    pub(crate) fn new<'u>(
+        config: &PoolConfig,
+        tiers: &Tiers,
+        upstreams: impl Iterator<Item = &'u UpstreamConfig>,
+    ) -> Self {
+        let ring = tiers.primary();
+        let upstreams = upstreams.zip(ring.shares()).map(|(upstream, (_, share))| UpstreamView {
+            name: upstream.name.clone(),
+            address: upstream.address.to_string(),
+            weight: upstream.weight,
+            share,
+            state: if upstream.drain.is_some() { State::Drained } else { State::Up },
+            backup: upstream.rank > 0,
+            live: Live::default(),
+        });
+        Self {
+            name: config.name.clone(),
+            layout: ring.layout().to_string(),
+            vnodes: ring.vnodes(),
+            fingerprint: tiers.fingerprint(),
+            key: config.keys.iter().map(ToString::to_string).collect(),
+            dns: config.dns.discovery.as_ref().map(|discovery| discovery.name.clone()),
+            reasons: None,
+            upstreams: upstreams.collect(),
+        }
+    }
+
+    fn served(served: &ServedPool, with_figures: bool) -> Self {
+        let configs = served.members.iter().map(|member| &member.config);
+        let mut view = Self::new(&served.config, served.pool.tiers(), configs);
+        let mut statuses = served.state.statuses();
+        let requests =
+            served.members.iter().map(|it| it.upstream.counters.sum(|own| &own.requests));
+        let requests: Vec<_> = requests.collect();
+        let total = requests.iter().sum::<u64>().max(1);
+        for ((upstream, member), requests) in
+            view.upstreams.iter_mut().zip(&*served.members).zip(requests)
+        {
+            let Some(status) = statuses.remove(&upstream.name) else { continue };
+            let counters = &member.upstream.counters;
+            upstream.state = status.state;
+            if with_figures {
+                upstream.live = Live {
+                    healthy: Some(status.healthy),
+                    ejected: Some(status.ejected),
+                    requests: Some(requests),
+                    traffic_share: Some(requests as f64 / total as f64),
+                    in_flight: Some(status.in_flight),
+                    errors: Some(
+                        counters.sum(|own| &own.errors) + counters.sum(|own| &own.responses.0[4]),
+                    ),
+                    last_check: status.last_check.map(CheckView::from),
+                };
+            }
+        }
+        let count = |reason: Reason| served.state.counters.sum(|own| &own.reasons[reason as usize]);
+        view.reasons =
+            with_figures.then(|| Reason::ALL.map(|it| (it.as_str().into(), count(it))).into());
+        view
+    }
+}
+
+impl From<Check> for CheckView {
+    fn from(check: Check) -> Self {
+        Self {
+            passed: check.passed,
+            detail: check.detail,
+            time: humantime::format_rfc3339_millis(check.at).to_string(),
+            duration_ms: check.took.as_micros() as f64 / 1000.0,
+        }
+    }
+}
+
+/// Every pool, with each upstream's share and state.
+#[utoipa::path(get, path = "/v1/ring", responses((status = 200, description = "The pools.", body = RingView)))]
+pub(super) async fn ring(control: super::State) -> Result<Json<RingView>, ProblemDetails> {
+    let snapshot = control.snapshot();
+    let pools =
+        off_thread(move || snapshot.pools.iter().map(|it| PoolView::served(it, false)).collect());
+    Ok(Json(RingView { pools: pools.await? }))
+}
+
+/// One pool, with live figures for each upstream.
+#[utoipa::path(
+    get,
+    path = "/v1/pools/{pool}",
+    params(("pool" = String, Path)),
+    responses((status = 200, description = "The pool.", body = PoolView))
+)]
+pub(super) async fn pool(
+    control: super::State,
+    Path(pool): Path<String>,
+) -> Result<Json<PoolView>, ProblemDetails> {
+    let served = control.pool(&pool)?;
+    off_thread(move || Json(PoolView::served(&served, true))).await
+}

@@ -1,0 +1,24 @@
+//! Liveness and readiness.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::StatusCode;
+
+use super::{ProblemDetails, State};
+
+/// Whether the process is alive.
+#[utoipa::path(get, path = "/healthz", responses((status = 200, description = "It is.", body = String)))]
+pub(super) async fn healthz() -> &'static str {
+    "ok\n"
+}
+
+/// Whether the process should be sent traffic.
+#[utoipa::path(get, path = "/readyz", responses((status = 200, description = "It should.", body = String)))]
+pub(super) async fn readyz(control: State) -> Result<&'static str, ProblemDetails> {
+    let why_not = match (control.is_stopping.load(Relaxed), control.is_checked.load(Relaxed)) {
+        (true, _) => "this process is stopping",
+        (_, false) => "the first health checks have not finished",
+        _ => return Ok("ok\n"),
+    };
+    Err(ProblemDetails::new(StatusCode::SERVICE_UNAVAILABLE, why_not))
+}

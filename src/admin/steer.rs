@@ -1,0 +1,162 @@
+//! Reloads, edits and drains.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::Json;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::extract::{Body, Path};
+use super::{Control, Order, ProblemDetails, Reloaded, State};
+use crate::config::{Edit, Fields, parse_duration};
+use crate::fleet::{self, DrainError};
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct UpstreamPath {
+    pool: String,
+    name: String,
+}
+
+type Edited = Result<(StatusCode, Json<Reloaded>), ProblemDetails>;
+
+/// Reads the config file again. A bad one changes nothing.
+#[utoipa::path(post, path = "/v1/reload", responses((status = 200, description = "What moved.", body = Reloaded)))]
+pub(super) async fn reload(control: State) -> Result<Json<Reloaded>, ProblemDetails> {
+    Ok(Json(control.order(Order::Reload).await??))
+}
+
+/// Adds an upstream to the config file, or replaces its settings, and reloads.
+#[utoipa::path(
+    put,
+    path = "/v1/pools/{pool}/upstreams/{name}",
+    params(UpstreamPath),
+    request_body = Fields,
+    responses(
+        (status = 200, description = "It was replaced.", body = Reloaded),
+        (status = 201, description = "It was added.", body = Reloaded),
+    )
+)]
+pub(super) async fn put_upstream(
+    control: State,
+    Path(path): Path<UpstreamPath>,
+    body: Body,
+) -> Edited {
+    let fields: Fields = body.json()?;
+    if fields.address.is_none() {
+        return Err(ProblemDetails::invalid(
+            "PUT needs an address; PATCH changes only what it is given",
+        ));
+    }
+    edit(&control, path, Edit::Put(fields)).await
+}
+
+/// Changes some settings of an upstream in the config file, and reloads.
+#[utoipa::path(
+    patch,
+    path = "/v1/pools/{pool}/upstreams/{name}",
+    params(UpstreamPath),
+    request_body = Fields,
+    responses((status = 200, description = "What moved.", body = Reloaded))
+)]
+pub(super) async fn patch_upstream(
+    control: State,
+    Path(path): Path<UpstreamPath>,
+    body: Body,
+) -> Edited {
+    edit(&control, path, Edit::Patch(body.json()?)).await
+}
+
+/// Removes an upstream from the config file, and reloads.
+#[utoipa::path(
+    delete,
+    path = "/v1/pools/{pool}/upstreams/{name}",
+    params(UpstreamPath),
+    responses((status = 200, description = "What moved.", body = Reloaded))
+)]
+pub(super) async fn delete_upstream(control: State, Path(path): Path<UpstreamPath>) -> Edited {
+    edit(&control, path, Edit::Delete).await
+}
+
+async fn edit(control: &Control, UpstreamPath { pool, name }: UpstreamPath, edit: Edit) -> Edited {
+    let (reloaded, added) =
+        control.order(|reply| Order::Edit { pool, name, edit, reply }).await??;
+    Ok((if added { StatusCode::CREATED } else { StatusCode::OK }, Json(reloaded)))
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct DrainOptions {
+    /// The time to take. The default is none.
+    #[schema(example = "30s")]
+    over: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct DrainView {
+    pool: String,
+    name: String,
+    pub(crate) state: fleet::State,
+    in_flight: u64,
+}
+
+/// Takes an upstream's keys away. The config file is not touched.
+#[utoipa::path(
+    post,
+    path = "/v1/pools/{pool}/upstreams/{name}/drain",
+    params(UpstreamPath),
+    request_body = Option<DrainOptions>,
+    responses((status = 200, description = "How it stands.", body = DrainView))
+)]
+pub(super) async fn drain(
+    control: State,
+    Path(path): Path<UpstreamPath>,
+    body: Body,
+) -> Result<Json<DrainView>, ProblemDetails> {
+    let DrainOptions { over } = if matches!(body.0.trim_ascii(), b"" | b"null") {
+        DrainOptions::default()
+    } else {
+        body.json()?
+    };
+    let over = over.as_deref().map(parse_duration).transpose();
+    let over = over.map_err(|why| ProblemDetails::invalid(format!("over: {why}")))?;
+    set_drain(&control, path, Some(over.unwrap_or_default()))
+}
+
+/// Ends a drain, so that the upstream's keys return.
+#[utoipa::path(
+    delete,
+    path = "/v1/pools/{pool}/upstreams/{name}/drain",
+    params(UpstreamPath),
+    responses((status = 200, description = "How it stands.", body = DrainView))
+)]
+pub(super) async fn undrain(
+    control: State,
+    Path(path): Path<UpstreamPath>,
+) -> Result<Json<DrainView>, ProblemDetails> {
+    set_drain(&control, path, None)
+}
+
+fn set_drain(
+    control: &Control,
+    UpstreamPath { pool, name }: UpstreamPath,
+    drain: Option<std::time::Duration>,
+) -> Result<Json<DrainView>, ProblemDetails> {
+    if control.is_handing_over.load(Relaxed) {
+        let detail = "a new process is taking over, and would not hear of this: try again";
+        return Err(ProblemDetails::new(StatusCode::SERVICE_UNAVAILABLE, detail));
+    }
+    match control.pool(&pool)?.state.set_drain(&name, drain) {
+        Ok(status) => {
+            Ok(Json(DrainView { pool, name, state: status.state, in_flight: status.in_flight }))
+        }
+        Err(DrainError::NoSuchUpstream) => {
+            Err(ProblemDetails::not_found(format!("pool {pool:?} has no upstream named {name:?}")))
+        }
+        Err(DrainError::DrainedByConfig) => Err(ProblemDetails::new(
+            StatusCode::CONFLICT,
+            "the config file drains this upstream: remove `drain` there and reload, or PATCH it with {\"drain\": false}",
+        )),
+    }
+}

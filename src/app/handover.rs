@@ -1,0 +1,154 @@
+//! Hands the listening sockets and the drains to a new binary.
+//!
+//! The successor's standard input is a Unix socket. It receives one byte that carries the
+//! descriptors, then a JSON `Will` up to the end of the stream, and answers with one byte once it
+//! is serving. Old and new are different releases, so fields may only be added to the will.
+
+use std::collections::HashMap;
+use std::env;
+use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
+use std::net::{Shutdown, SocketAddr, TcpListener};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use rustix::io::{FdFlags, fcntl_setfd};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::fleet::{Carried, Snapshot};
+
+const MARKER: &str = "RINGWAY_HANDOVER";
+const PATIENCE: Duration = Duration::from_secs(30);
+const DESCRIPTOR_SPACE: usize = rustix::cmsg_space!(ScmRights(253));
+
+/// The descriptors come in the order of `listeners`, with that of `admin` last.
+#[derive(Serialize, Deserialize)]
+struct Will {
+    listeners: Vec<SocketAddr>,
+    admin: Option<SocketAddr>,
+    /// By pool and upstream.
+    upstreams: HashMap<String, HashMap<String, Carried>>,
+}
+
+/// A socket, with the address that the config gives for it.
+type Bequest = (SocketAddr, Arc<TcpListener>);
+
+/// Returns the successor's PID once it is serving.
+pub(super) async fn to_successor(
+    listeners: Vec<Bequest>,
+    admin: Option<Bequest>,
+    snapshot: &Snapshot,
+) -> anyhow::Result<u32> {
+    let upstreams = snapshot.pools.iter().map(|served| {
+        let members = served.members.iter();
+        let carried = members.map(|it| (it.config.name.clone(), it.upstream.condition().carry()));
+        (served.config.name.clone(), carried.collect())
+    });
+    let will = Will {
+        listeners: listeners.iter().map(|(address, _)| *address).collect(),
+        admin: admin.as_ref().map(|(address, _)| *address),
+        upstreams: upstreams.collect(),
+    };
+    let sockets: Vec<_> = listeners.into_iter().chain(admin).map(|(_, socket)| socket).collect();
+    tokio::task::spawn_blocking(move || start_successor(&will, &sockets)).await?
+}
+
+fn start_successor(will: &Will, sockets: &[Arc<TcpListener>]) -> anyhow::Result<u32> {
+    let (mut ours, theirs) = UnixStream::pair()?;
+    // By the name that we were started with, which leads to whatever is on disk now.
+    let mut arguments = env::args_os();
+    let program = arguments.next().context("the process has no name")?;
+    let started = Command::new(&program)
+        .args(arguments)
+        .env(MARKER, "1")
+        .stdin(OwnedFd::from(theirs))
+        .spawn();
+    let mut successor = started.with_context(|| format!("cannot start {}", program.display()))?;
+    if let Err(error) = send(&mut ours, will, sockets) {
+        _ = successor.kill();
+        let status = successor.wait()?;
+        return Err(match error.kind() {
+            io::ErrorKind::WouldBlock => anyhow!("the new process was not ready in {PATIENCE:?}"),
+            _ => anyhow!("the new process ended before it was ready ({status})"),
+        });
+    }
+    Ok(successor.id())
+}
+
+fn send(channel: &mut UnixStream, will: &Will, sockets: &[Arc<TcpListener>]) -> io::Result<()> {
+    channel.set_read_timeout(Some(PATIENCE))?;
+    channel.set_write_timeout(Some(PATIENCE))?;
+    let descriptors: Vec<_> = sockets.iter().map(AsFd::as_fd).collect();
+    let mut space = [MaybeUninit::uninit(); DESCRIPTOR_SPACE];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    control.push(SendAncillaryMessage::ScmRights(&descriptors));
+    sendmsg(&*channel, &[IoSlice::new(b"1")], &mut control, SendFlags::empty())?;
+    channel.write_all(&serde_json::to_vec(will)?)?;
+    channel.shutdown(Shutdown::Write)?;
+    channel.read_exact(&mut [0])
+}
+
+/// What the successor was given.
+pub(super) struct Inheritance {
+    channel: UnixStream,
+    will: Will,
+    sockets: Vec<TcpListener>,
+}
+
+impl Inheritance {
+    /// `None` if this process was started in the ordinary way.
+    pub(super) fn receive() -> anyhow::Result<Option<Self>> {
+        if env::var_os(MARKER).is_none() {
+            return Ok(None);
+        }
+        let channel = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+        let mut space = [MaybeUninit::uninit(); DESCRIPTOR_SPACE];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        recvmsg(&channel, &mut [IoSliceMut::new(&mut [0])], &mut control, RecvFlags::empty())?;
+        let mut sockets = Vec::new();
+        for message in control.drain() {
+            let RecvAncillaryMessage::ScmRights(descriptors) = message else { continue };
+            for descriptor in descriptors {
+                fcntl_setfd(&descriptor, FdFlags::CLOEXEC)?;
+                sockets.push(descriptor.into());
+            }
+        }
+        let will: Will = serde_json::from_reader(io::BufReader::new(&channel))?;
+        let expected = will.listeners.len() + usize::from(will.admin.is_some());
+        ensure!(sockets.len() == expected, "{} of {expected} sockets arrived", sockets.len());
+        Ok(Some(Self { channel, will, sockets }))
+    }
+
+    pub(super) fn take_listeners(&mut self) -> Vec<(SocketAddr, TcpListener)> {
+        let addresses = std::mem::take(&mut self.will.listeners);
+        let sockets = self.sockets.drain(..addresses.len());
+        addresses.into_iter().zip(sockets).collect()
+    }
+
+    pub(super) fn take_admin(&mut self, address: SocketAddr) -> Option<TcpListener> {
+        self.will.admin.take_if(|own| *own == address).and_then(|_| self.sockets.pop())
+    }
+
+    pub(super) fn resume(&self, snapshot: &Snapshot) {
+        for served in &snapshot.pools {
+            let Some(carried) = self.will.upstreams.get(&served.config.name) else { continue };
+            for member in served.members.iter() {
+                if let Some(carried) = carried.get(&member.config.name) {
+                    member.upstream.condition().resume(carried);
+                }
+            }
+        }
+    }
+
+    pub(super) fn confirm(mut self) {
+        _ = self.channel.write_all(b"1");
+    }
+}

@@ -1,0 +1,41 @@
+//! The process's own affairs: its descriptor limit and its PID file.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Context;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// For systems whose hard limit is "unlimited" but that accept no such soft limit.
+const FALLBACKS: [u64; 2] = [1 << 20, 10_240];
+
+/// Returns the limit that is then in force.
+pub(super) fn raise_descriptor_limit() -> u64 {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let higher =
+        FALLBACKS.into_iter().filter(|&limit| current.is_some_and(|current| limit > current));
+    for current in [maximum].into_iter().chain(higher.map(Some)) {
+        if setrlimit(Resource::Nofile, Rlimit { current, maximum }).is_ok() {
+            break;
+        }
+    }
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+pub(super) fn write_pid_file(path: Option<&Path>) -> anyhow::Result<()> {
+    let Some(path) = path else { return Ok(()) };
+    fs::write(path, own_pid()).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Leaves it if a successor has put its own there.
+pub(super) fn remove_pid_file(path: Option<&Path>) {
+    if let Some(path) =
+        path.filter(|path| fs::read_to_string(path).is_ok_and(|pid| pid == own_pid()))
+    {
+        _ = fs::remove_file(path);
+    }
+}
+
+fn own_pid() -> String {
+    format!("{}\n", std::process::id())
+}

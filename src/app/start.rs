@@ -1,0 +1,113 @@
+//! From a config file to a process that serves.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use futures_util::FutureExt;
+use sd_notify::NotifyState;
+use tokio::sync::mpsc;
+use tokio::task::spawn_local;
+use tracing::info;
+
+use super::handover::Inheritance;
+use super::{App, Listeners, Options, Signals, Watcher, moves, process, reload};
+use crate::admin::{AdminServer, Control};
+use crate::config::{Config, Reach};
+use crate::discovery::Directory;
+use crate::fleet::{Assembler, Events};
+use crate::health::Monitors;
+use crate::log::{Diagnostics, Sink};
+use crate::server::{self, Workers};
+
+/// Batches of access log lines that may wait to be written.
+const QUEUED_BATCHES: usize = 256;
+/// Upstreams whose first check takes longer are presumed up until it ends.
+const FIRST_CHECKS: Duration = Duration::from_millis(250);
+
+impl App {
+    /// Returns once requests are being served. Needs a local runtime.
+    pub(crate) async fn start(options: Options) -> anyhow::Result<Self> {
+        let signals = Signals::listen()?;
+        let descriptors = process::raise_descriptor_limit();
+        let mut inheritance =
+            Inheritance::receive().context("cannot take over from the old process")?;
+        let config = Arc::new(Config::load(&options.config, Reach::Everything)?);
+        let diagnostics = Diagnostics::start(options.colour)?;
+        diagnostics.set_level(config.log.level);
+
+        let inherited = inheritance.as_mut().map(Inheritance::take_listeners).unwrap_or_default();
+        let listeners = Listeners::inherited(inherited).following(&config)?;
+        let admin_socket = config.admin.address.map(|address| {
+            let inherited = inheritance.as_mut().and_then(|it| it.take_admin(address));
+            inherited.map_or_else(|| server::bind(address, false), Ok)
+        });
+        let admin_socket =
+            admin_socket.transpose().context("the admin API (see [admin] address)")?;
+        let access_log = Sink::spawn("ringway-access", QUEUED_BATCHES, Box::new(io::stdout()))?;
+        access_log.redirect(reload::open_access_log(&config)?);
+
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        let workers = Workers::spawn(
+            config.workers.unwrap_or_else(cores),
+            &config,
+            &access_log,
+            descriptors,
+        )?;
+        let (moved, moves) = mpsc::unbounded_channel();
+        spawn_local(moves::relay(moves, workers.clone()));
+        let assembler = Assembler { workers: workers.len(), events: Events::default(), moved };
+
+        let mut directory = Directory::default();
+        directory.follow(&config).await?;
+        let members = config.pools.iter().map(|pool| directory.members(pool)).collect();
+        let snapshot =
+            assembler.assemble(config.clone(), members, None).map_err(|why| anyhow!(why))?.snapshot;
+        if let Some(inheritance) = &inheritance {
+            inheritance.resume(&snapshot);
+        }
+        let mut monitors = Monitors::default();
+        let first_checks = monitors.follow(&snapshot).shared();
+        let checked = tokio::time::timeout(FIRST_CHECKS, first_checks.clone()).await.is_ok();
+
+        let (order, orders) = mpsc::channel(64);
+        let control =
+            Control::new(&snapshot, &assembler.events, &workers.counters, access_log, order);
+        control.is_checked.store(checked || inheritance.is_some(), Relaxed);
+        let checking = control.clone();
+        spawn_local(first_checks.map(move |()| checking.is_checked.store(true, Relaxed)));
+        process::write_pid_file(options.pid_file.as_deref())?;
+
+        let mut app = Self {
+            options,
+            diagnostics,
+            signals,
+            control,
+            orders,
+            admin: None,
+            fixed: (config.workers, config.admin.address),
+            workers,
+            listeners: Listeners::default(),
+            assembler,
+            directory,
+            monitors,
+            keepers: Default::default(),
+            watcher: Watcher::new(config.sources.clone()),
+        };
+        app.publish(snapshot, listeners).await;
+        app.admin = admin_socket
+            .map(|socket| AdminServer::spawn(socket, app.control.clone()))
+            .transpose()?;
+        if let Some(admin) = &app.admin {
+            info!("the admin API and dashboard are on http://{}", admin.address());
+        }
+        info!(workers = app.workers.len(), pid = std::process::id(), "ready");
+        _ = sd_notify::notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
+        if let Some(inheritance) = inheritance {
+            inheritance.confirm();
+        }
+        Ok(app)
+    }
+}

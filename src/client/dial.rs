@@ -1,0 +1,73 @@
+//! Opens one connection.
+
+use std::io;
+
+use rustls::pki_types::ServerName;
+use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsConnector;
+
+use super::endpoint::{Endpoint, Location, Socket};
+use crate::config::Protocol;
+use crate::net::{self, Host, Place, Stream};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DialError {
+    #[error("its name does not resolve")]
+    Unresolved,
+    #[error("{0}")]
+    Refused(io::Error),
+    #[error("no connection in time")]
+    TimedOut,
+    #[error("TLS: {0}")]
+    Certificate(io::Error),
+    #[error("TLS: {0}")]
+    Tls(io::Error),
+    /// Our own trouble, which is not held against the upstream.
+    #[error("{0}")]
+    Shortage(io::Error),
+}
+
+pub(crate) async fn dial(
+    endpoint: &Endpoint,
+    socket: &Socket,
+    protocol: Protocol,
+) -> Result<Stream, DialError> {
+    let stream = connect(&socket.location).await.map_err(|error| match error {
+        _ if net::is_local_shortage(&error) => DialError::Shortage(error),
+        _ => DialError::Refused(error),
+    })?;
+    let (Some(tls), Place::Tcp(host, _)) = (&endpoint.tls, &endpoint.address.place) else {
+        return Ok(stream);
+    };
+    let name = match (tls.server_name(), host) {
+        (Some(name), _) => name.clone(),
+        (None, Host::Ip(ip)) => (*ip).into(),
+        (None, Host::Name(_)) => ServerName::try_from(host.to_string())
+            .map_err(|error| DialError::Tls(io::Error::other(error)))?,
+    };
+    let config = if protocol == Protocol::Http2 { &tls.http2 } else { &tls.http1 };
+    let stream = TlsConnector::from(config.clone()).connect(name, stream).await;
+    let stream = Stream::tls(stream.map_err(handshake_failure)?);
+    if protocol == Protocol::Http2 && !stream.agreed_on_http2() {
+        return Err(DialError::Tls(io::Error::other("the upstream does not offer HTTP/2")));
+    }
+    Ok(stream)
+}
+
+async fn connect(location: &Location) -> io::Result<Stream> {
+    match location {
+        Location::Tcp(address) => {
+            let tcp = TcpStream::connect(address).await?;
+            tcp.set_nodelay(true)?;
+            Ok(Stream::Tcp(tcp))
+        }
+        Location::Unix(path) => UnixStream::connect(path).await.map(Stream::Unix),
+    }
+}
+
+fn handshake_failure(error: io::Error) -> DialError {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(_)) => DialError::Certificate(error),
+        _ => DialError::Tls(error),
+    }
+}

@@ -1,0 +1,111 @@
+//! Everything that it takes to reach one upstream.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use siphasher::sip::SipHasher13;
+
+use crate::clock::Time;
+use crate::config::{PoolConfig, Protocol, UpstreamTls};
+use crate::net::{Address, Host, Place};
+use crate::ring::KeyHash;
+
+/// Connections to an endpoint outlast a reload that leaves it equal.
+#[derive(PartialEq)]
+pub(crate) struct Endpoint {
+    pub(crate) address: Address,
+    pub(crate) protocol: Protocol,
+    pub(super) tls: Option<UpstreamTls>,
+    pub(super) head_size: usize,
+    /// What the address stands for. Empty if its name does not resolve.
+    pub(crate) sockets: Vec<Socket>,
+}
+
+pub(crate) struct Socket {
+    pub(super) location: Location,
+    /// Until then the endpoint's other sockets are tried first.
+    avoided_until: AtomicU64,
+}
+
+#[derive(PartialEq)]
+pub(super) enum Location {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl Endpoint {
+    pub(crate) fn new(
+        address: &Address,
+        resolved: &[IpAddr],
+        pool: &PoolConfig,
+        head_size: usize,
+    ) -> Self {
+        let locations = match &address.place {
+            Place::Unix(path) => vec![Location::Unix(path.clone())],
+            Place::Tcp(Host::Ip(ip), port) => vec![Location::Tcp((*ip, *port).into())],
+            Place::Tcp(Host::Name(_), port) => {
+                resolved.iter().map(|&ip| Location::Tcp((ip, *port).into())).collect()
+            }
+        };
+        let socket = |location| Socket { location, avoided_until: 0.into() };
+        Self {
+            address: address.clone(),
+            protocol: pool.protocol,
+            tls: pool.tls.clone().filter(|_| address.tls),
+            head_size,
+            sockets: locations.into_iter().map(socket).collect(),
+        }
+    }
+
+    /// The `Host` for a request that has none of its own.
+    pub(crate) fn authority(&self) -> String {
+        match &self.address.place {
+            Place::Tcp(..) => self.address.place.to_string(),
+            Place::Unix(_) => "localhost".into(),
+        }
+    }
+
+    pub(crate) fn scheme(&self) -> http::uri::Scheme {
+        if self.address.tls { http::uri::Scheme::HTTPS } else { http::uri::Scheme::HTTP }
+    }
+
+    /// The positions of the sockets, best first. A key keeps its socket when others come and go.
+    pub(super) fn sockets_for(&self, hash: KeyHash) -> Vec<usize> {
+        let rank = |&position: &usize| {
+            let socket = &self.sockets[position];
+            let ip = match socket.location {
+                Location::Tcp(SocketAddr::V4(address)) => address.ip().to_ipv6_mapped(),
+                Location::Tcp(SocketAddr::V6(address)) => *address.ip(),
+                Location::Unix(_) => std::net::Ipv6Addr::UNSPECIFIED,
+            };
+            let avoided = socket.avoided_until.load(Relaxed) > Time::recent().0;
+            (avoided, SipHasher13::new_with_keys(hash.0, 0).hash(&ip.octets()))
+        };
+        let mut order: Vec<_> = (0..self.sockets.len()).collect();
+        order.sort_by_cached_key(rank);
+        order
+    }
+}
+
+impl Socket {
+    pub(crate) fn avoid_until(&self, time: Time) {
+        self.avoided_until.store(time.0, Relaxed);
+    }
+}
+
+impl PartialEq for Socket {
+    fn eq(&self, other: &Self) -> bool {
+        self.location == other.location
+    }
+}
+
+impl fmt::Display for Socket {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.location {
+            Location::Tcp(address) => write!(f, "{address}"),
+            Location::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Timeouts that cost a store to set.
+//!
+//! Every request moves several deadlines and almost none is ever reached. So deadlines live in a
+//! plain table for each thread, and one task looks through it a few times a second.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::marker::PhantomData;
+use std::pin::pin;
+use std::sync::LazyLock;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use slab::Slab;
+
+/// An alarm rings up to two ticks late.
+const TICK: Duration = Duration::from_millis(20);
+
+static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+thread_local! {
+    static RECENT: Cell<Time> = const { Cell::new(Time(0)) };
+    static ALARMS: RefCell<Alarms> = const {
+        RefCell::new(Alarms { slots: Slab::new(), earliest: Time::NEVER, ticking: false })
+    };
+}
+
+/// Microseconds since the process first asked for the time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Time(pub(crate) u64);
+
+impl Time {
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+
+    pub(crate) fn now() -> Self {
+        let now = Self(micros(START.elapsed()));
+        RECENT.set(now);
+        now
+    }
+
+    /// The last time that this thread read the clock: within a tick, while it has an alarm.
+    #[inline]
+    pub(crate) fn recent() -> Self {
+        RECENT.get()
+    }
+
+    #[inline]
+    pub(crate) fn after(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(micros(span)))
+    }
+
+    #[inline]
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+
+    /// Allows a tick, since the deadline may have been counted from a `recent` time.
+    #[inline]
+    fn has_passed(self) -> bool {
+        self.after(TICK) <= Self::recent()
+    }
+}
+
+#[inline]
+pub(crate) fn micros(span: Duration) -> u64 {
+    span.as_secs().saturating_mul(1_000_000).saturating_add(span.subsec_micros().into())
+}
+
+struct Alarms {
+    slots: Slab<Slot>,
+    /// No deadline is before this, so most ticks need not look.
+    earliest: Time,
+    ticking: bool,
+}
+
+struct Slot {
+    deadline: Time,
+    waker: Waker,
+}
+
+/// Wakes a task at a deadline that may keep moving. Needs a local runtime.
+pub(crate) struct Alarm {
+    slot: usize,
+    stays_on_its_thread: PhantomData<*const ()>,
+}
+
+impl Alarm {
+    pub(crate) fn new() -> Self {
+        let slot = ALARMS.with_borrow_mut(|alarms| {
+            if !std::mem::replace(&mut alarms.ticking, true) {
+                Time::now();
+                tokio::task::spawn_local(tick());
+            }
+            alarms.slots.insert(Slot { deadline: Time::NEVER, waker: Waker::noop().clone() })
+        });
+        Self { slot, stays_on_its_thread: PhantomData }
+    }
+
+    #[inline]
+    pub(crate) fn poll_until(&self, cx: &mut Context<'_>, deadline: Time) -> Poll<()> {
+        if deadline.has_passed() {
+            return Poll::Ready(());
+        }
+        ALARMS.with_borrow_mut(|alarms| {
+            let slot = &mut alarms.slots[self.slot];
+            slot.deadline = deadline;
+            slot.waker.clone_from(cx.waker());
+            alarms.earliest = alarms.earliest.min(deadline);
+        });
+        Poll::Pending
+    }
+
+    /// Runs `work` until `deadline`, which is asked for anew each time the task wakes.
+    pub(crate) async fn limit<T>(
+        &self,
+        deadline: impl Fn() -> Time,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
+        let mut work = pin!(work);
+        poll_fn(|cx| match work.as_mut().poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => self.poll_until(cx, deadline()).map(|()| None),
+        })
+        .await
+    }
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        // Dropping the waker can free a task and its alarms, so it waits until the table is free.
+        let slot = ALARMS.try_with(|alarms| alarms.borrow_mut().slots.remove(self.slot));
+        drop(slot);
+    }
+}
+
+/// Has every task that waits on this thread reconsider its deadline.
+pub(crate) fn wake_all() {
+    ALARMS.with_borrow(|alarms| alarms.slots.iter().for_each(|(_, slot)| slot.waker.wake_by_ref()));
+}
+
+async fn tick() {
+    loop {
+        tokio::time::sleep(TICK).await;
+        Time::now();
+        if !ALARMS.with_borrow_mut(Alarms::ring) {
+            return;
+        }
+    }
+}
+
+impl Alarms {
+    /// Wakes those that are due, and says whether any alarm is left.
+    fn ring(&mut self) -> bool {
+        if self.earliest.has_passed() {
+            self.earliest = Time::NEVER;
+            for (_, slot) in &mut self.slots {
+                if slot.deadline.has_passed() {
+                    slot.deadline = Time::NEVER;
+                    slot.waker.wake_by_ref();
+                }
+                self.earliest = self.earliest.min(slot.deadline);
+            }
+        }
+        self.ticking = !self.slots.is_empty();
+        self.ticking
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::{pending, ready};
+
+    use super::*;
+
+    #[test]
+    fn an_alarm_follows_its_deadline_and_is_never_early() {
+        crate::task::local_runtime().unwrap().block_on(async {
+            let alarm = Alarm::new();
+            assert_eq!(alarm.limit(|| Time(0), ready(7)).await, Some(7));
+
+            let deadline = Cell::new(Time::now().after(TICK));
+            let postpone = async {
+                tokio::task::yield_now().await;
+                deadline.set(Time::now().after(3 * TICK));
+                pending::<()>().await;
+            };
+            assert_eq!(alarm.limit(|| deadline.get(), postpone).await, None);
+            assert!(Time::now() >= deadline.get());
+        });
+    }
+}

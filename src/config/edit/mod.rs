@@ -1,0 +1,141 @@
+//! Changes one upstream in a config file, and leaves the rest as its author wrote it.
+
+mod list;
+mod save;
+
+use serde::Deserialize;
+use toml_edit::{DocumentMut, TableLike, Value};
+use utoipa::ToSchema;
+
+use super::{Config, ConfigFile, Problems, Reach};
+use list::Upstreams;
+
+/// Settings of an upstream, as in the config file.
+#[derive(Clone, Debug, Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Fields {
+    #[schema(example = "127.0.0.1:9001")]
+    pub(crate) address: Option<String>,
+    #[schema(minimum = 0, maximum = 10_000)]
+    pub(crate) weight: Option<f64>,
+    pub(crate) backup: Option<bool>,
+    pub(crate) drain: Option<bool>,
+}
+
+#[derive(Debug)]
+pub(crate) enum Edit {
+    /// Adds the upstream, or gives it these settings and no others.
+    Put(Fields),
+    Patch(Fields),
+    Delete,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum EditError {
+    #[error("{0}")]
+    NotFound(String),
+    /// The file cannot be edited. The text says what to do.
+    #[error("{0}")]
+    Conflict(String),
+    #[error(transparent)]
+    Invalid(#[from] Problems),
+}
+
+impl ConfigFile {
+    /// This file with the edit made, and whether that added an upstream. Writes nothing.
+    pub(crate) fn edited(
+        &self,
+        pool: &str,
+        name: &str,
+        edit: &Edit,
+    ) -> Result<(Self, bool), EditError> {
+        let conflict = |why: &str| EditError::Conflict(format!("{}: {why}", self.path.display()));
+        let config = Config::parse(self, Reach::Placement).map_err(|problems| {
+            EditError::Conflict(format!("mend the config file first: {problems}"))
+        })?;
+        let Some(found) = config.pools.iter().find(|found| found.name == pool) else {
+            return Err(EditError::NotFound(format!("the config file has no pool named {pool:?}")));
+        };
+        if found.dns.discovery.is_some() {
+            return Err(conflict(
+                "this pool takes its upstreams from DNS: change the records there",
+            ));
+        }
+        let Some(original) = str::from_utf8(&self.bytes).ok().filter(|text| !text.contains('\0'))
+        else {
+            return Err(conflict("the file is not UTF-8: save it as UTF-8, or edit it by hand"));
+        };
+
+        let mut document: DocumentMut =
+            self.text().parse().map_err(|_| conflict("cannot be parsed"))?;
+        let upstreams = Upstreams::of(&mut document["pools"][pool]["upstreams"]);
+        let mut upstreams =
+            upstreams.ok_or_else(|| conflict("cannot edit this form of upstreams"))?;
+        let position = found.upstreams.iter().position(|upstream| upstream.name == name);
+        match (edit, position) {
+            (Edit::Delete, Some(position)) => upstreams.remove(position),
+            (Edit::Patch(fields), Some(position)) => {
+                upstreams.change(position, |it| fields.write(it, name, false))
+            }
+            (Edit::Put(fields), Some(position)) => {
+                upstreams.change(position, |it| fields.write(it, name, true))
+            }
+            (Edit::Put(fields), None) => upstreams.add(|it| fields.write(it, name, true)),
+            (_, None) => {
+                return Err(EditError::NotFound(format!(
+                    "pool {pool:?} has no upstream named {name:?}"
+                )));
+            }
+        }
+
+        let mut text = document.to_string();
+        if original.contains("\r\n") {
+            text = text.replace('\n', "\r\n");
+        }
+        if original.starts_with('\u{feff}') {
+            text.insert(0, '\u{feff}');
+        }
+        Ok((Self { path: self.path.clone(), bytes: text.into() }, position.is_none()))
+    }
+}
+
+impl Fields {
+    fn write(&self, table: &mut dyn TableLike, name: &str, replaces: bool) {
+        // Escaped, so that a caller cannot have the environment read out to it.
+        let text = |text: &str| Value::from(text.replace("${", "$${"));
+        let number = |number: f64| match number.fract() == 0.0 && number.abs() < 1e15 {
+            true => Value::from(number as i64),
+            false => Value::from(number),
+        };
+        // Without a name of its own, a new address would be a new identity.
+        if self.address.is_some() && !table.contains_key("name") {
+            set(table, "name", text(name));
+        }
+        for (key, value) in [
+            ("address", self.address.as_deref().map(text)),
+            ("weight", self.weight.map(number)),
+            ("backup", self.backup.map(Value::from)),
+            ("drain", self.drain.map(Value::from)),
+        ] {
+            match value {
+                Some(value) => set(table, key, value),
+                None if replaces => _ = table.remove(key),
+                None => {}
+            }
+        }
+    }
+}
+
+/// Keeps the spacing and the comment around an old value.
+fn set(table: &mut dyn TableLike, key: &str, mut value: Value) {
+    match table.get_mut(key).and_then(|item| item.as_value_mut()) {
+        Some(old) => {
+            *value.decor_mut() = old.decor().clone();
+            *old = value;
+        }
+        None => _ = table.insert(key, value.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,113 @@
+//! `[pools.NAME.health]` and `[pools.NAME.passive]`.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use http::uri::Authority;
+use http::{StatusCode, Uri};
+
+use super::process::seconds;
+use super::reader::{Kind, Table, choice, count, flag, list, number, number_or_text, parsed};
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct HealthConfig {
+    pub(crate) enabled: bool,
+    /// `None` checks only that a connection can be made.
+    pub(crate) path: Option<Uri>,
+    pub(crate) host: Option<Authority>,
+    pub(crate) statuses: Statuses,
+    pub(crate) interval: Duration,
+    pub(crate) timeout: Duration,
+    pub(crate) rise: usize,
+    pub(crate) fall: usize,
+    pub(crate) try_when_all_down: bool,
+}
+
+pub(super) fn read(table: &mut Table) -> Option<HealthConfig> {
+    let path = parsed(|text| {
+        let path = Some(text).filter(|text| !text.contains("://") && !text.contains('#'));
+        let path = path.map(|text| format!("/{}", text.strip_prefix('/').unwrap_or(text)));
+        path.and_then(|path| path.parse().ok()).ok_or("write a path such as \"/healthz\"".into())
+    });
+    let host =
+        parsed(|text| text.parse().map_err(|_| "write a host such as \"example.com\"".into()));
+    let policy = choice(&[("try", true), ("reject", false)]);
+    for name in ["host", "statuses"] {
+        if table.has(name) && !table.has("path") {
+            table.complain(name, "only an HTTP check uses this: add path = \"/healthz\"");
+        }
+    }
+    Some(HealthConfig {
+        enabled: table.get("enabled", flag(), "Whether to run checks.").unwrap_or(true),
+        path: table.get("path", path, "What to GET. Without it, a check only connects."),
+        host: table.get("host", host, "The Host field of a check."),
+        statuses: table
+            .get("statuses", statuses(), "Statuses that pass.")
+            .unwrap_or(Statuses(vec![200..=399])),
+        interval: seconds(table, "interval", 2, "Between checks."),
+        timeout: seconds(table, "timeout", 1, "For one check."),
+        rise: table.get("rise", count(1..=1000), "Passes in a row to be up.").unwrap_or(2),
+        fall: table.get("fall", count(1..=1000), "Failures in a row to be down.").unwrap_or(2),
+        try_when_all_down: table
+            .get("when_all_down", policy, "Try them anyway, or answer 503.")
+            .unwrap_or(true),
+    })
+}
+
+#[derive(Clone)]
+pub(crate) struct PassiveConfig {
+    pub(crate) enabled: bool,
+    pub(crate) failures: u32,
+    pub(crate) statuses: Statuses,
+    pub(crate) duration: Duration,
+    pub(crate) max_duration: Duration,
+    pub(crate) max_share: f64,
+}
+
+pub(super) fn read_passive(table: &mut Table) -> Option<PassiveConfig> {
+    let failures = table.get("failures", count(1..=100_000), "Failed requests in a row to eject.");
+    let statuses = table.get("statuses", statuses(), "Statuses that count as failures.");
+    let max_share =
+        table.get("max_share", number(0.0..=1.0), "The part of a pool that may be out.");
+    let duration = seconds(table, "duration", 10, "Of a first ejection. Each further one doubles.");
+    let max_duration = seconds(table, "max_duration", 300, "Of the longest ejection.");
+    if table.has("max_duration") && max_duration < duration {
+        table.complain("max_duration", "this is less than duration: raise it, or lower that");
+    }
+    Some(PassiveConfig {
+        enabled: table.get("enabled", flag(), "Whether to eject.").unwrap_or(true),
+        failures: failures.unwrap_or(5) as u32,
+        statuses: statuses.unwrap_or(Statuses(vec![500..=500, 502..=504])),
+        duration,
+        max_duration: max_duration.max(duration),
+        max_share: max_share.unwrap_or(0.5),
+    })
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Statuses(Vec<RangeInclusive<u16>>);
+
+impl Statuses {
+    #[inline]
+    pub(crate) fn contains(&self, status: StatusCode) -> bool {
+        self.0.iter().any(|range| range.contains(&status.as_u16()))
+    }
+}
+
+fn statuses() -> Kind<Statuses> {
+    let range = number_or_text().then(|text| {
+        let text = text.trim().to_ascii_lowercase();
+        let (low, high) = text.split_once('-').unwrap_or((&text, &text));
+        let status = |text: &str, blank| {
+            text.trim()
+                .replace('x', blank)
+                .parse()
+                .ok()
+                .filter(|status| (100..600).contains(status))
+        };
+        let range = status(low, "0").zip(status(high, "9")).map(|(low, high)| low..=high);
+        let advice = "write a status such as 200, or a range such as \"200-299\" or \"2xx\"";
+        range.filter(|range| !range.is_empty()).ok_or(advice.into())
+    });
+    list(range, 0..=100).then(|ranges| Ok(Statuses(ranges)))
+}

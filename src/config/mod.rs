@@ -1,0 +1,123 @@
+//! The config file, turned once into checked types.
+
+mod edit;
+mod file;
+mod health;
+mod listener;
+mod pool;
+mod problem;
+mod process;
+mod reader;
+mod route;
+mod session;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod upstream;
+
+use std::path::Path;
+use std::sync::Arc;
+
+pub(crate) use edit::{Edit, EditError, Fields};
+pub(crate) use file::{ConfigFile, MAX_FILE_SIZE, Sources};
+pub(crate) use health::{HealthConfig, PassiveConfig};
+pub(crate) use listener::ListenerConfig;
+pub(crate) use pool::{OnMove, PoolConfig, PoolTimeouts, Protocol, RetryConfig};
+pub(crate) use problem::{Problem, Problems};
+pub(crate) use process::{AccessFormat, AdminConfig, Limits, LogConfig, Timeouts};
+pub(crate) use reader::{Expansions, Reach, parse_duration};
+pub(crate) use session::CookieConfig;
+pub(crate) use tls::UpstreamTls;
+pub(crate) use upstream::{Discovery, DnsConfig, UpstreamConfig};
+
+use crate::route::Routes;
+use reader::{Table, count, list, located, named, section};
+
+const MAX_POOLS: usize = 1000;
+const MAX_POINTS_IN_ALL_POOLS: u64 = 1 << 24;
+
+pub(crate) struct Config {
+    /// `None` means one for each core.
+    pub(crate) workers: Option<usize>,
+    pub(crate) listeners: Vec<Arc<ListenerConfig>>,
+    pub(crate) admin: AdminConfig,
+    pub(crate) log: LogConfig,
+    pub(crate) limits: Limits,
+    pub(crate) timeouts: Timeouts,
+    pub(crate) routes: Routes,
+    /// In the order of the file, which is how routes refer to them.
+    pub(crate) pools: Vec<Arc<PoolConfig>>,
+    pub(crate) sources: Sources,
+    pub(crate) expansions: Expansions,
+}
+
+impl Config {
+    pub(crate) fn load(path: &Path, reach: Reach) -> Result<Self, Problems> {
+        Self::parse(&ConfigFile::read(path)?, reach)
+    }
+
+    pub(crate) fn parse(file: &ConfigFile, reach: Reach) -> Result<Self, Problems> {
+        let (config, used) = reader::read(file, reach, read)?;
+        Ok(Self { sources: used.sources, expansions: used.expansions, ..config })
+    }
+
+    /// Only the `[admin]` table, so that a mistake elsewhere does not lock the operator out.
+    pub(crate) fn load_admin(path: &Path) -> Result<AdminConfig, Problems> {
+        let only_admin = |table: &mut Table| {
+            table.allow_other_keys();
+            table.section("admin", process::read_admin, "")
+        };
+        Ok(reader::read(&ConfigFile::read(path)?, Reach::Placement, only_admin)?.0)
+    }
+
+    pub(crate) fn json_schema() -> serde_json::Value {
+        let mut schema = reader::describe(read);
+        schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
+        schema["title"] = "Ringway configuration".into();
+        schema
+    }
+}
+
+fn read(table: &mut Table) -> Option<Config> {
+    let workers = table.get("workers", count(1..=1024), "Threads that serve requests.");
+    let listeners = listener::read_all(table);
+    let admin = table.section("admin", process::read_admin, "The admin API.");
+    let log = table.section("log", process::read_log, "What is logged, and where.");
+    let limits = table.section("limits", process::read_limits, "Limits on clients.");
+    let timeouts = table.section("timeouts", process::read_timeouts, "Timeouts on clients.");
+    let pools = table.require(
+        "pools",
+        named(section(pool::read), 1..=MAX_POOLS),
+        "Add a table such as [pools.web], with its key and upstreams.",
+    );
+    let routes = table.get(
+        "routes",
+        list(located(section(route::read)), 0..=route::MAX_ROUTES),
+        "Which pool serves which requests.",
+    );
+
+    let pools = pools?;
+    let names: Vec<_> = pools.iter().map(|(name, _)| name.as_str()).collect();
+    let routes = route::resolve(table, routes, &names);
+    let name = |(name, pool): (_, Option<_>)| Some(Arc::new(PoolConfig { name, ..pool? }));
+    let pools: Vec<_> = pools.into_iter().map(name).collect::<Option<_>>()?;
+    let points: u64 = pools.iter().map(|pool| pool.points).sum();
+    if points > MAX_POINTS_IN_ALL_POOLS {
+        let limit = MAX_POINTS_IN_ALL_POOLS;
+        let fix = "lower vnodes or the weights, or use layout = \"even\"";
+        table
+            .complain("pools", format!("{points} points in all, over the limit of {limit}: {fix}"));
+    }
+    Some(Config {
+        workers,
+        listeners,
+        admin: admin?,
+        log: log?,
+        limits: limits?,
+        timeouts: timeouts?,
+        routes,
+        pools,
+        sources: Sources::default(),
+        expansions: Expansions::default(),
+    })
+}

@@ -1,0 +1,206 @@
+//! `[pools.NAME]`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::process::seconds;
+use super::reader::{Table, choice, count, duration, flag, list, number, parsed, secret, section};
+use super::{CookieConfig, DnsConfig, HealthConfig, PassiveConfig, UpstreamConfig, UpstreamTls};
+use super::{health, session, tls, upstream};
+use crate::key::KeySource;
+use crate::ring::{Layout, Ring, RingBuilder, RingError};
+
+pub(crate) struct PoolConfig {
+    pub(crate) name: String,
+    pub(crate) keys: Vec<KeySource>,
+    /// The layout, seed and vnodes, without any upstream.
+    pub(super) empty_ring: RingBuilder,
+    pub(super) points: u64,
+    pub(crate) upstreams: Vec<UpstreamConfig>,
+    pub(crate) dns: DnsConfig,
+    pub(crate) protocol: Protocol,
+    pub(crate) tls: Option<UpstreamTls>,
+    pub(crate) max_load: Option<f64>,
+    pub(crate) slow_start: Duration,
+    pub(crate) handoff: Duration,
+    pub(crate) on_move: OnMove,
+    pub(crate) health: HealthConfig,
+    pub(crate) passive: PassiveConfig,
+    pub(crate) retry: RetryConfig,
+    pub(crate) timeouts: PoolTimeouts,
+    pub(crate) cookie: Option<Arc<CookieConfig>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    Http1,
+    Http2,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum OnMove {
+    Keep,
+    Close,
+}
+
+impl PoolConfig {
+    /// What the primary ring is made of, unless only DNS knows.
+    pub(crate) fn listed_ring(&self) -> Option<RingBuilder> {
+        self.dns.discovery.is_none().then(|| self.rings(&self.upstreams).swap_remove(0))
+    }
+
+    /// The ingredients of a ring for each rank, where upstreams of other ranks have weight 0.
+    pub(crate) fn rings(&self, upstreams: &[UpstreamConfig]) -> Vec<RingBuilder> {
+        let last_rank = upstreams.iter().map(|upstream| upstream.rank).max().unwrap_or(0);
+        let ring = |rank| {
+            upstreams.iter().fold(self.empty_ring.clone(), |ring, upstream| {
+                let weight = if upstream.rank == rank { upstream.weight } else { 0.0 };
+                ring.upstream(&upstream.name, weight)
+            })
+        };
+        (0..=last_rank).map(ring).collect()
+    }
+}
+
+pub(super) fn read(table: &mut Table) -> Option<PoolConfig> {
+    let source = parsed(|text| text.parse::<KeySource>().map_err(|error| error.to_string()));
+    let keys = table.require(
+        "key",
+        list(source, 0..=32),
+        "Where to find a request's key, such as [\"header:X-User-Id\", \"cookie:session\"].",
+    );
+    let upstreams = upstream::read_all(table);
+    let dns = table.section("dns", upstream::read_dns, "Upstreams from DNS, and whom to ask.");
+    let dns = dns.unwrap_or_default();
+    let empty_ring = read_ring(table);
+    let protocol = choice(&[("http1", Protocol::Http1), ("http2", Protocol::Http2)]);
+    let protocol = table.get("protocol", protocol, "What the upstreams speak.");
+    let tls = table.section("tls", tls::read_upstream, "How to dial https:// upstreams.");
+    let max_load = table.get("max_load", number(1.0..=1000.0), "Bounds load to this × fair share.");
+    let slow_start = table.get("slow_start", duration(), "For an upstream to take all its keys.");
+    let handoff = table.get("handoff", duration(), "How long to name a key's previous upstream.");
+    let on_move = choice(&[("keep", OnMove::Keep), ("close", OnMove::Close)]);
+    let on_move = table.get("on_move", on_move, "What happens to streams whose key moves.");
+    let health = table.section("health", health::read, "Active health checks.");
+    let passive = table.section("passive", health::read_passive, "Ejection for failed requests.");
+    let retry = table.section("retry", read_retry, "Trying a request again.");
+    let timeouts = table.section("timeouts", read_timeouts, "Timeouts on upstreams.");
+    let cookie = table.get("cookie", section(session::read), "Issues a key to those without one.");
+
+    check_membership(table, &dns);
+    let uses_tls = upstreams.iter().any(|upstream| upstream.address.tls)
+        || dns.discovery.as_ref().is_some_and(|discovery| discovery.tls);
+    if table.has("tls") && !uses_tls && !(upstreams.is_empty() && dns.discovery.is_none()) {
+        table.complain("tls", "no upstream uses this: begin their addresses with https://");
+    }
+    let tls = tls.filter(|_| uses_tls && table.reaches_files()).map(tls::Settings::finish);
+    let tls = tls.transpose().unwrap_or_else(|why| {
+        table.complain("tls", why);
+        None
+    });
+
+    let mut pool = PoolConfig {
+        name: String::new(),
+        keys: keys.unwrap_or_default(),
+        empty_ring,
+        points: 0,
+        upstreams,
+        dns,
+        protocol: protocol.unwrap_or(Protocol::Http1),
+        tls,
+        max_load,
+        slow_start: slow_start.unwrap_or_default(),
+        handoff: handoff.unwrap_or_default(),
+        on_move: on_move.unwrap_or(OnMove::Keep),
+        health: health?,
+        passive: passive?,
+        retry: retry?,
+        timeouts: timeouts?,
+        cookie: cookie.map(Arc::new),
+    };
+    match pool.rings(&pool.upstreams).iter().map(RingBuilder::check).sum() {
+        Ok(points) => pool.points = points,
+        Err(error) => complain_of_ring(table, &error),
+    }
+    Some(pool)
+}
+
+fn read_ring(table: &mut Table) -> RingBuilder {
+    let layout = choice(&[("even", Layout::Even), ("points", Layout::Points)]);
+    let layout = table.get("layout", layout, "How upstreams are arranged on the ring.");
+    let mut ring = Ring::builder().layout(layout.unwrap_or_default());
+    if let Some(seed) = table.get("seed", secret(), "A secret that is mixed into every hash.") {
+        ring = ring.seed(seed);
+    }
+    if let Some(vnodes) = table.get("vnodes", count(1..=65_536), "Points for each unit of weight.")
+    {
+        ring = ring.vnodes(vnodes as u32);
+    }
+    ring
+}
+
+fn complain_of_ring(table: &Table, error: &RingError) {
+    match error {
+        RingError::InvalidVnodes => table.complain(
+            "vnodes",
+            "only layout = \"points\" has this setting: choose that layout, or remove it",
+        ),
+        RingError::TooManyPoints(_) => {
+            table.complain("upstreams", format!("{error}: lower vnodes or the weights"));
+        }
+        _ => table.complain("upstreams", error.to_string()),
+    }
+}
+
+fn check_membership(table: &Table, dns: &DnsConfig) {
+    let listed = table.has("upstreams");
+    if listed && dns.discovery.is_some() {
+        table.complain("dns", "a pool has either upstreams or a dns name: remove one of them");
+    }
+    if !listed && dns.discovery.is_none() && !table.has_misspelled("upstreams") {
+        let fix = "List the servers, such as [\"127.0.0.1:9001\"], or give dns.name.";
+        table.complain("upstreams", format!("this setting is missing. {fix}"));
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct RetryConfig {
+    pub(crate) upstreams: usize,
+    pub(crate) resends: usize,
+    pub(crate) budget: f64,
+    pub(crate) on_timeout: bool,
+}
+
+fn read_retry(table: &mut Table) -> Option<RetryConfig> {
+    let upstreams = table.get("upstreams", count(1..=100), "The most that one request tries.");
+    let resends =
+        table.get("resends", count(0..=10), "Other upstreams to send a request to again.");
+    let budget = table.get("budget", number(0.0..=1.0), "Resends, as a part of all requests.");
+    let on_timeout = table.get("on_timeout", flag(), "Whether a timeout leads to one resend.");
+    Some(RetryConfig {
+        upstreams: upstreams.unwrap_or(10),
+        resends: resends.unwrap_or(2),
+        budget: budget.unwrap_or(0.2),
+        on_timeout: on_timeout.unwrap_or(true),
+    })
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct PoolTimeouts {
+    pub(crate) connect: Duration,
+    pub(crate) response_head: Duration,
+    pub(crate) response_body: Duration,
+    pub(crate) idle: Duration,
+    pub(crate) tunnel: Duration,
+}
+
+fn read_timeouts(table: &mut Table) -> Option<PoolTimeouts> {
+    Some(PoolTimeouts {
+        connect: seconds(table, "connect", 2, "For a connection, with its TLS handshake."),
+        response_head: seconds(table, "response_head", 60, "From the request to its answer."),
+        response_body: seconds(table, "response_body", 300, "Between parts of a response."),
+        // Below the 5 s after which Node.js, Apache and Uvicorn close, so that we close first.
+        idle: seconds(table, "idle", 4, "For which an unused connection is kept."),
+        tunnel: seconds(table, "tunnel", 3600, "For which a WebSocket may be silent."),
+    })
+}

@@ -1,0 +1,146 @@
+//! Walks a TOML document and collects every problem with its line.
+//!
+//! Serde stops at the first problem, so settings are read by plain functions over a [`Table`].
+//! Run on no document at all, the same functions yield the JSON Schema.
+
+mod kinds;
+mod table;
+mod variables;
+
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::path::Path;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+pub(crate) use kinds::parse_duration;
+pub(super) use kinds::*;
+pub(super) use table::Table;
+pub(crate) use variables::{Expansions, Reach};
+
+use super::{ConfigFile, Problem, Problems, Sources};
+
+const MAX_PROBLEMS: usize = 100;
+
+/// What a config took from outside its own text.
+#[derive(Default)]
+pub(super) struct Used {
+    pub(super) sources: Sources,
+    pub(super) expansions: Expansions,
+}
+
+struct Document<'d> {
+    text: &'d str,
+    directory: &'d Path,
+    reach: Reach<'d>,
+    problems: RefCell<Vec<Problem>>,
+    complaints: Cell<usize>,
+    used: RefCell<Used>,
+}
+
+/// A place in the document to complain about.
+#[derive(Clone, Default)]
+pub(super) struct Spot {
+    span: Option<Range<usize>>,
+    /// Such as `pools.web.upstreams.weight`.
+    setting: String,
+}
+
+pub(super) struct Value<'d> {
+    document: &'d Document<'d>,
+    toml: &'d DeValue<'d>,
+    spot: Spot,
+}
+
+pub(super) fn read<T>(
+    file: &ConfigFile,
+    reach: Reach,
+    read: impl Fn(&mut Table) -> Option<T>,
+) -> Result<(T, Used), Problems> {
+    let text = file.text();
+    let document = Document::new(&text, file.directory(), reach);
+    document.used.borrow_mut().sources.note(&file.path, Some(&file.bytes));
+    let (root, errors) = DeTable::parse_recoverable(&text);
+    for error in &errors {
+        document.complain_of_syntax(error);
+    }
+    // What follows a syntax error is guesswork, and would bring false complaints.
+    let result = errors
+        .is_empty()
+        .then(|| Table::new(&document, Some(root.get_ref()), Spot::default()).read_with(&read));
+
+    let mut list = document.problems.take();
+    list.sort_by_key(|problem| problem.line);
+    if !errors.is_empty() {
+        list.dedup_by_key(|problem| problem.line);
+    }
+    let used = document.used.take();
+    match result.flatten() {
+        Some(result) if list.is_empty() => Ok((result, used)),
+        _ => Err(Problems { file: file.path.display().to_string(), list, sources: used.sources }),
+    }
+}
+
+pub(super) fn describe<T>(read: impl Fn(&mut Table) -> Option<T>) -> serde_json::Value {
+    let document = Document::new("", Path::new(""), Reach::Placement);
+    Table::describe(&document, read)
+}
+
+impl<'d> Document<'d> {
+    fn new(text: &'d str, directory: &'d Path, reach: Reach<'d>) -> Self {
+        let (problems, complaints, used) = Default::default();
+        Self { text, directory, reach, problems, complaints, used }
+    }
+
+    fn complain(&self, spot: &Spot, message: String) {
+        let count = self.complaints.replace(self.complaints.get() + 1);
+        if count >= MAX_PROBLEMS {
+            return;
+        }
+        self.problems.borrow_mut().push(match spot.span.clone() {
+            Some(span) => Problem::at(self.text, span, &spot.setting, message),
+            None => Problem { line: None, setting: spot.setting.clone(), text: "".into(), message },
+        });
+    }
+
+    fn complain_of_syntax(&self, error: &toml::de::Error) {
+        let from = self.text.floor_char_boundary(error.span().map_or(0, |span| span.start));
+        let line_start = self.text[..from].rfind('\n').map_or(0, |newline| newline + 1);
+        let line = self.text[line_start..].lines().next().unwrap_or_default();
+        let advice = if line.contains(['“', '”', '‘', '’']) {
+            "; replace the curly quotes with straight ones"
+        } else if line.contains('\u{a0}') {
+            "; replace the no-break spaces with plain ones"
+        } else if error.message().contains("duplicate") {
+            "; keep only one of them"
+        } else {
+            ""
+        };
+        let spot = Spot { span: error.span(), setting: String::new() };
+        self.complain(&spot, format!("not valid TOML: {}{advice}", error.message()));
+    }
+}
+
+impl Spot {
+    fn child(&self, name: &str, span: Option<Range<usize>>) -> Self {
+        let dot = if self.setting.is_empty() { "" } else { "." };
+        Self { span: span.or(self.span.clone()), setting: format!("{}{dot}{name}", self.setting) }
+    }
+}
+
+impl<'d> Value<'d> {
+    fn item(&self, toml: &'d Spanned<DeValue<'d>>) -> Self {
+        let spot = Spot { span: Some(toml.span()), setting: self.spot.setting.clone() };
+        Self { document: self.document, toml: toml.get_ref(), spot }
+    }
+
+    fn refuse<T>(&self, message: impl Into<String>) -> Option<T> {
+        self.document.complain(&self.spot, message.into());
+        None
+    }
+
+    fn expected<T>(&self, what: &str) -> Option<T> {
+        self.refuse(format!("expected {what}, but this is of type {}", self.toml.type_str()))
+    }
+}

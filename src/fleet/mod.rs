@@ -1,0 +1,61 @@
+//! What is being served: one immutable snapshot, and the live state that outlasts it.
+
+mod assemble;
+mod change;
+mod condition;
+mod counters;
+mod events;
+mod load;
+mod plan;
+mod pool_state;
+mod roster;
+mod upstream;
+
+use std::sync::Arc;
+
+pub(crate) use assemble::{Assembler, Draft};
+pub(crate) use change::{Cause, Change, MovedRange};
+pub(crate) use condition::{Carried, Check, State};
+pub(crate) use counters::{
+    LATENCY_BOUNDS, PerWorker, PoolCounters, Refusal, UpstreamCounters, WorkerCounters,
+};
+pub(crate) use events::{Event, Events};
+pub(crate) use load::Hold;
+pub(crate) use plan::{Plan, Plans, PoolShape};
+pub(crate) use pool_state::{DrainError, Moved, PoolState};
+pub(crate) use roster::Status;
+pub(crate) use upstream::{Fault, Upstream};
+
+use crate::client::Endpoint;
+use crate::config::{Config, PoolConfig, UpstreamConfig};
+use crate::pool::Pool;
+use crate::ring::RingBuilder;
+
+/// Swapped whole, by one writer, for a reload, an API edit and a DNS answer alike.
+pub(crate) struct Snapshot {
+    pub(crate) config: Arc<Config>,
+    /// In the order of the config's pools.
+    pub(crate) pools: Vec<Arc<ServedPool>>,
+}
+
+pub(crate) struct ServedPool {
+    pub(crate) config: Arc<PoolConfig>,
+    pub(crate) pool: Pool,
+    /// What each tier's ring was built from.
+    pub(crate) ingredients: Arc<[RingBuilder]>,
+    /// In the ring's order.
+    pub(crate) members: Arc<[Member]>,
+    pub(crate) state: Arc<PoolState>,
+}
+
+pub(crate) struct Member {
+    pub(crate) config: UpstreamConfig,
+    pub(crate) endpoint: Arc<Endpoint>,
+    pub(crate) upstream: Arc<Upstream>,
+}
+
+impl Snapshot {
+    pub(crate) fn pool(&self, name: &str) -> Option<&Arc<ServedPool>> {
+        self.pools.iter().find(|pool| pool.config.name == name)
+    }
+}

@@ -1,0 +1,146 @@
+//! The state of one pool, which is found by name and outlasts reloads.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::AtomicU32;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+use tokio::sync::{Notify, mpsc};
+
+use super::roster::Roster;
+use super::{Change, Event, Events, PerWorker, PoolCounters, ServedPool, Status};
+use crate::clock::Time;
+use crate::config::OnMove;
+use crate::pool::{Placement, View};
+use crate::sync::lock;
+
+const MAX_CHANGES: usize = 20;
+
+pub(crate) struct PoolState {
+    pub(crate) name: String,
+    pub(crate) counters: PerWorker<PoolCounters>,
+    /// Requests in flight on all workers, counted only under `max_load`.
+    pub(super) held: CachePadded<AtomicU32>,
+    /// Whoever holds this lock is the one writer of the pool's placement.
+    roster: Mutex<Option<Roster>>,
+    changes: Mutex<VecDeque<Arc<Change>>>,
+    stirred: Notify,
+    events: Events,
+    moved: mpsc::UnboundedSender<Moved>,
+}
+
+/// A pool with `on_move = "close"` has gone from one placement to another.
+pub(crate) struct Moved {
+    pub(crate) pool: Arc<PoolState>,
+    pub(crate) from: Arc<Placement>,
+    pub(crate) to: Arc<Placement>,
+}
+
+pub(crate) enum DrainError {
+    NoSuchUpstream,
+    DrainedByConfig,
+}
+
+impl PoolState {
+    pub(crate) fn new(
+        name: &str,
+        workers: usize,
+        events: Events,
+        moved: mpsc::UnboundedSender<Moved>,
+    ) -> Arc<Self> {
+        let (held, roster, changes, stirred) = Default::default();
+        let (name, counters) = (name.into(), PerWorker::new(workers));
+        Arc::new(Self { name, counters, held, roster, changes, stirred, events, moved })
+    }
+
+    /// Makes `served` the one that is kept up to date, before any request sees it.
+    pub(crate) fn adopt(self: &Arc<Self>, served: &ServedPool) {
+        let mut current = lock(&self.roster);
+        let previous = current.as_ref().map(|old| Arc::clone(&old.pool.view()));
+        let mut roster = Roster::new(served, current.as_ref());
+        self.settle(&mut roster, previous.as_deref());
+        *current = Some(roster);
+        self.stir();
+    }
+
+    /// Has the keeper look at the upstreams' conditions. Does not wait.
+    pub(crate) fn stir(&self) {
+        self.stirred.notify_one();
+    }
+
+    /// Keeps the placement in step with checks, failures, ramps and drains.
+    pub(crate) async fn keep(self: Arc<Self>) {
+        loop {
+            let next = self.refresh();
+            let wait = next.since(Time::now()).min(Duration::from_secs(3600));
+            _ = tokio::time::timeout(wait, self.stirred.notified()).await;
+        }
+    }
+
+    fn refresh(self: &Arc<Self>) -> Time {
+        lock(&self.roster).as_mut().map_or(Time::NEVER, |roster| {
+            let view = Arc::clone(&roster.pool.view());
+            self.settle(roster, Some(&view))
+        })
+    }
+
+    fn settle(self: &Arc<Self>, roster: &mut Roster, previous: Option<&View>) -> Time {
+        let now = Time::now();
+        roster.review_ejections(now);
+        let standings = roster.standings(now);
+        let (pool, config) = (&roster.pool, &roster.config);
+        let placement = || Placement::new(pool.tiers().clone(), standings.clone());
+        let view = match previous {
+            None => View::new(placement()),
+            Some(old) if old.placement().is_made_of(pool.tiers(), &standings) => {
+                old.forgetting(if config.handoff.is_zero() { Time::NEVER } else { now })
+            }
+            Some(old) => old.followed_by(placement(), now, config.handoff),
+        };
+        let (to, expiry) = (view.placement().clone(), view.expiry());
+        pool.publish(view);
+        if let Some(from) = previous.map(View::placement).filter(|from| !Arc::ptr_eq(from, &to))
+            && config.on_move == OnMove::Close
+        {
+            _ = self.moved.send(Moved { pool: self.clone(), from: from.clone(), to });
+        }
+        roster.report(&standings, &self.events, now).min(expiry.unwrap_or(Time::NEVER))
+    }
+
+    /// Begins a drain that takes the given time, or ends one.
+    pub(crate) fn set_drain(
+        self: &Arc<Self>,
+        name: &str,
+        drain: Option<Duration>,
+    ) -> Result<Status, DrainError> {
+        let members = lock(&self.roster).as_ref().map(|roster| roster.members.clone());
+        let member = members.iter().flat_map(|all| all.iter()).find(|m| m.config.name == name);
+        let member = member.ok_or(DrainError::NoSuchUpstream)?;
+        if drain.is_none() && member.config.drain.is_some() {
+            return Err(DrainError::DrainedByConfig);
+        }
+        member.upstream.condition().drain = drain;
+        self.refresh();
+        self.stir();
+        self.statuses().remove(name).ok_or(DrainError::NoSuchUpstream)
+    }
+
+    pub(crate) fn statuses(&self) -> HashMap<String, Status> {
+        lock(&self.roster).as_ref().map(Roster::statuses).unwrap_or_default()
+    }
+
+    pub(crate) fn record(&self, change: Change) {
+        let mut changes = lock(&self.changes);
+        let id = changes.front().map_or(1, |last| last.id + 1);
+        let change = Arc::new(Change { id, ..change });
+        changes.truncate(MAX_CHANGES - 1);
+        changes.push_front(change.clone());
+        self.events.announce(Event::Ring(change));
+    }
+
+    /// Newest first.
+    pub(crate) fn changes(&self) -> Vec<Arc<Change>> {
+        lock(&self.changes).iter().cloned().collect()
+    }
+}

@@ -1,0 +1,76 @@
+//! The state of one upstream, which is found by name and outlasts reloads.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Mutex, MutexGuard};
+
+use crossbeam_utils::CachePadded;
+
+use super::condition::Condition;
+use super::counters::{PerWorker, UpstreamCounters};
+use crate::ring::KeyHash;
+use crate::sync::lock;
+
+pub(crate) struct Upstream {
+    pub(crate) name: String,
+    pub(crate) counters: PerWorker<UpstreamCounters>,
+    /// Requests in flight on all workers, counted only under `max_load`.
+    pub(super) held: CachePadded<AtomicU32>,
+    /// Written only on and just after a failure, so workers share it at no cost.
+    failures_in_a_row: AtomicU32,
+    last_failed_key: AtomicU64,
+    last_was_unreachable: AtomicBool,
+    condition: Mutex<Condition>,
+}
+
+/// How an upstream failed a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fault {
+    Unreachable,
+    NoAnswer,
+    /// It may be about one user's data, so repeats for one key do not add up.
+    ForKey(KeyHash),
+}
+
+impl Upstream {
+    /// A founder is presumed up and at full weight. One that joins later has to earn both.
+    pub(crate) fn new(name: &str, workers: usize, founder: bool) -> Self {
+        Self {
+            name: name.into(),
+            counters: PerWorker::new(workers),
+            held: CachePadded::default(),
+            failures_in_a_row: 0.into(),
+            last_failed_key: 0.into(),
+            last_was_unreachable: false.into(),
+            condition: Condition::new(founder).into(),
+        }
+    }
+
+    pub(crate) fn condition(&self) -> MutexGuard<'_, Condition> {
+        lock(&self.condition)
+    }
+
+    pub(crate) fn in_flight(&self) -> u64 {
+        self.counters.sum(|own| &own.in_flight)
+    }
+
+    #[inline]
+    pub(crate) fn note_success(&self) {
+        if self.failures_in_a_row.load(Relaxed) != 0 {
+            self.failures_in_a_row.store(0, Relaxed);
+        }
+    }
+
+    /// Returns the number of failures in a row.
+    pub(crate) fn note_failure(&self, fault: Fault) -> u32 {
+        let repeated = matches!(fault, Fault::ForKey(key) if self.last_failed_key.swap(key.0, Relaxed) == key.0);
+        self.last_was_unreachable.store(fault == Fault::Unreachable, Relaxed);
+        let step = u32::from(!repeated);
+        self.failures_in_a_row.fetch_add(step, Relaxed).saturating_add(step)
+    }
+
+    /// The failures in a row, and whether the last was to connect.
+    pub(super) fn failures(&self) -> (u32, bool) {
+        (self.failures_in_a_row.load(Relaxed), self.last_was_unreachable.load(Relaxed))
+    }
+}

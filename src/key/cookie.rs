@@ -1,0 +1,26 @@
+//! Reads cookies as bytes, so that a malformed neighbour hides nothing.
+
+use http::HeaderMap;
+use http::header::COOKIE;
+
+/// Every non-empty value of the cookie `name`, without its quotes.
+pub(crate) fn values<'h>(headers: &'h HeaderMap, name: &str) -> impl Iterator<Item = &'h [u8]> {
+    let fields = headers.get_all(COOKIE).into_iter();
+    let pairs = fields.flat_map(|field| field.as_bytes().split(|&byte| byte == b';'));
+    pairs.filter_map(move |pair| {
+        let rest = pair.trim_ascii().strip_prefix(name.as_bytes())?;
+        let value = match rest.trim_ascii_start().strip_prefix(b"=")?.trim_ascii_start() {
+            [b'"', quoted @ .., b'"'] => quoted,
+            plain => plain,
+        };
+        (!value.is_empty()).then_some(value)
+    })
+}
+
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
+    let fits = |byte: u8| byte.is_ascii_graphic() && !b"=;,\"".contains(&byte);
+    if name.is_empty() || !name.bytes().all(fits) {
+        return Err(format!("{name:?} cannot be a cookie name: use letters, digits, - and _"));
+    }
+    Ok(())
+}

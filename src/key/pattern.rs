@@ -1,0 +1,67 @@
+//! Path patterns such as `/*/docs/{id}`.
+
+use std::str::FromStr;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Pattern {
+    text: String,
+    segments: Vec<Segment>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Segment {
+    Literal(Vec<u8>),
+    Any,
+    Capture,
+}
+
+impl Pattern {
+    pub(super) fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    /// The captured segment, still encoded. The path may go deeper than the pattern.
+    pub(super) fn capture<'p>(&self, path: &'p str) -> Option<&'p str> {
+        let mut actual = split(path);
+        let mut captured = None;
+        for expected in &self.segments {
+            let actual = actual.next()?;
+            match expected {
+                Segment::Literal(literal) if *super::decode(actual) != **literal => return None,
+                Segment::Capture => captured = Some(actual),
+                Segment::Literal(_) | Segment::Any => {}
+            }
+        }
+        captured
+    }
+}
+
+fn split(path: &str) -> impl Iterator<Item = &str> {
+    path.split('/').filter(|segment| !segment.is_empty())
+}
+
+impl FromStr for Pattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let segment = |part: &str| {
+            let name = part.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
+            match name {
+                Some(name) if !name.contains(['{', '}']) => Ok(Segment::Capture),
+                _ if part == "*" => Ok(Segment::Any),
+                _ if part.contains(['{', '}', '*', '?']) => Err(format!(
+                    "{part:?} is not a pattern segment: use plain text, * or {{name}} for the \
+                     whole segment"
+                )),
+                _ => Ok(Segment::Literal(super::decode(part).into_owned())),
+            }
+        };
+        let segments: Vec<_> = split(text).map(segment).collect::<Result<_, _>>()?;
+        if segments.iter().filter(|&segment| *segment == Segment::Capture).count() != 1 {
+            return Err("a path pattern needs exactly one {name} segment for the key, as in \
+                        \"path:/docs/{id}\"; write * for any other segment that varies"
+                .into());
+        }
+        Ok(Self { text: format!("/{}", text.trim_start_matches('/')), segments })
+    }
+}

@@ -1,0 +1,105 @@
+//! Key sources as they are written.
+
+use std::fmt;
+use std::str::FromStr;
+
+use http::HeaderName;
+
+use super::cookie;
+use super::pattern::Pattern;
+
+const KINDS: [&str; 7] = ["header", "cookie", "query", "path", "uri", "host", "ip"];
+
+/// A place in a request to take the key from.
+///
+/// | written | the key is |
+/// | --- | --- |
+/// | `header:NAME` | the value of that field |
+/// | `cookie:NAME` | the value of that cookie, without quotes |
+/// | `query:NAME` | the value of that parameter, decoded |
+/// | `path` | the path, decoded |
+/// | `path:/docs/{id}` | the segment in the place of `{id}`, decoded |
+/// | `uri` | the path and the query, decoded |
+/// | `host` | the host in lower case, without its port |
+/// | `ip` | the address in the request's [`ClientAddr`](crate::ClientAddr) |
+///
+/// ```
+/// let source: ringway::KeySource = "Header: X-User-Id".parse()?;
+/// assert_eq!(source.to_string(), "header:x-user-id");
+/// # Ok::<(), ringway::ParseKeySourceError>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeySource(pub(super) Kind);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Header(HeaderName),
+    Cookie(String),
+    Query(String),
+    Path,
+    Pattern(Pattern),
+    Uri,
+    Host,
+    Ip,
+}
+
+/// Why some text is not a [`KeySource`], and how to mend it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ParseKeySourceError(String);
+
+impl FromStr for KeySource {
+    type Err = ParseKeySourceError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        parse(text).map(Self).map_err(ParseKeySourceError)
+    }
+}
+
+fn parse(text: &str) -> Result<Kind, String> {
+    let (kind, argument) = match text.split_once(':') {
+        Some((kind, argument)) => (kind, Some(argument.trim())),
+        None => (text, None),
+    };
+    let kind = kind.trim().to_ascii_lowercase();
+    match (kind.as_str(), argument) {
+        ("header" | "cookie" | "query", None | Some("")) => {
+            Err(format!("this key source needs a name: write \"{kind}:NAME\""))
+        }
+        ("header", Some(name)) => name.parse().map(Kind::Header).map_err(|_| {
+            format!("{name:?} cannot be a header name: use letters, digits and hyphens")
+        }),
+        ("cookie", Some(name)) => cookie::check_name(name).map(|()| Kind::Cookie(name.into())),
+        ("query", Some(name)) => Ok(Kind::Query(name.into())),
+        ("path", Some(pattern)) => pattern.parse().map(Kind::Pattern),
+        ("path", None) => Ok(Kind::Path),
+        ("uri", None) => Ok(Kind::Uri),
+        ("host", None) => Ok(Kind::Host),
+        ("ip", None) => Ok(Kind::Ip),
+        ("uri" | "host" | "ip", Some(_)) => {
+            Err(format!("this key source takes no name: write \"{kind}\""))
+        }
+        _ => Err(match crate::suggest::closest(&kind, KINDS) {
+            Some(close) => format!("unknown key source {kind:?}: did you mean \"{close}\"?"),
+            None => format!(
+                "unknown key source {kind:?}: use header:NAME, cookie:NAME, query:NAME, path, \
+                 path:PATTERN, uri, host or ip"
+            ),
+        }),
+    }
+}
+
+impl fmt::Display for KeySource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Kind::Header(name) => write!(f, "header:{name}"),
+            Kind::Cookie(name) => write!(f, "cookie:{name}"),
+            Kind::Query(name) => write!(f, "query:{name}"),
+            Kind::Path => f.write_str("path"),
+            Kind::Pattern(pattern) => write!(f, "path:{}", pattern.as_str()),
+            Kind::Uri => f.write_str("uri"),
+            Kind::Host => f.write_str("host"),
+            Kind::Ip => f.write_str("ip"),
+        }
+    }
+}

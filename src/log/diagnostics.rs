@@ -1,0 +1,44 @@
+//! What the process itself has to say, on standard error.
+
+use std::io;
+use std::sync::Arc;
+
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::{Registry, fmt, reload};
+
+use super::Sink;
+
+/// Enough for every upstream of a full pool to go down at once.
+const QUEUED_LINES: usize = 16_384;
+
+pub(crate) struct Diagnostics {
+    sink: Arc<Sink>,
+    filter: reload::Handle<Targets, Registry>,
+}
+
+impl Diagnostics {
+    pub(crate) fn start(colour: bool) -> anyhow::Result<Self> {
+        let sink = Arc::new(Sink::spawn("ringway-log", QUEUED_LINES, Box::new(io::stderr()))?);
+        let (filter, handle) = reload::Layer::new(only_ours(Level::INFO));
+        let lines = fmt::layer().with_target(false).with_ansi(colour).with_writer(sink.clone());
+        tracing::subscriber::set_global_default(Registry::default().with(filter).with(lines))?;
+        Ok(Self { sink, filter: handle })
+    }
+
+    pub(crate) fn set_level(&self, level: Level) {
+        _ = self.filter.reload(only_ours(level));
+    }
+}
+
+impl Drop for Diagnostics {
+    fn drop(&mut self) {
+        self.sink.flush();
+    }
+}
+
+/// The libraries' debug output can hold header values, and so keys.
+fn only_ours(level: Level) -> Targets {
+    Targets::new().with_target(env!("CARGO_CRATE_NAME"), level)
+}

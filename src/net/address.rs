@@ -1,0 +1,234 @@
+//! Addresses as people write them.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+use std::str::FromStr;
+
+/// The longest socket path that every Unix accepts.
+const MAX_SOCKET_PATH: usize = 103;
+
+/// Where to dial an upstream.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Address {
+    pub(crate) place: Place,
+    pub(crate) tls: bool,
+}
+
+/// Prints in the canonical form that is an upstream's default name, so that form is frozen.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Place {
+    Tcp(Host, u16),
+    Unix(PathBuf),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Host {
+    Ip(IpAddr),
+    Name(String),
+}
+
+impl Address {
+    /// The name that has to be resolved before dialing, if any.
+    pub(crate) fn host_name(&self) -> Option<&str> {
+        match &self.place {
+            Place::Tcp(Host::Name(name), _) => Some(name),
+            _ => None,
+        }
+    }
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if let Some((scheme, path)) = text.split_once(':')
+            && scheme.eq_ignore_ascii_case("unix")
+        {
+            return Ok(Self { place: Place::Unix(socket_path(path)?), tls: false });
+        }
+        let (tls, default_port, rest) = match text.split_once("://") {
+            None if text.starts_with('/') => {
+                return Err("to dial a Unix socket, write \"unix:\" before its path".into());
+            }
+            None => (false, None, text),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (false, Some(80), rest),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (true, Some(443), rest),
+            Some(_) => return Err("the scheme must be http://, https:// or unix:".into()),
+        };
+        let (host, port) = split_port(rest)?;
+        match port.or(default_port) {
+            None => Err("the address has no port: write HOST:PORT, or http://HOST for 80".into()),
+            Some(0) => Err("port 0 cannot be dialed: use a port from 1 to 65535".into()),
+            Some(port) => Ok(Self { place: Place::Tcp(host.parse()?, port), tls }),
+        }
+    }
+}
+
+/// An address to listen on, or a resolver's. A missing host means every IPv4 interface.
+pub(crate) fn parse_socket_address(
+    text: &str,
+    default_port: Option<u16>,
+) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    let rest = match text.split_once("://") {
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => rest,
+        Some(_) => return Err("write this address without a scheme, as IP:PORT".into()),
+        None if text.parse::<u16>().is_ok() => {
+            return Err(format!(
+                "a port alone is ambiguous: write \"127.0.0.1:{text}\" for this machine only, \
+                 or \"0.0.0.0:{text}\" for every interface"
+            ));
+        }
+        None => text,
+    };
+    let (host, port) = split_port(rest)?;
+    let port = port.or(default_port).ok_or("the address has no port: write IP:PORT")?;
+    let ip = match host {
+        "" | "*" => Ipv4Addr::UNSPECIFIED.into(),
+        _ => match host.parse()? {
+            Host::Ip(ip) => ip,
+            Host::Name(name) if name == "localhost" => Ipv4Addr::LOCALHOST.into(),
+            Host::Name(_) => return Err("this must be an IP address, such as 127.0.0.1".into()),
+        },
+    };
+    Ok(SocketAddr::new(ip, port))
+}
+
+fn socket_path(text: &str) -> Result<PathBuf, String> {
+    let path = text.strip_prefix("//").unwrap_or(text);
+    if path.is_empty() || path.len() > MAX_SOCKET_PATH || path.contains(char::is_control) {
+        return Err(format!("a socket path must be 1 to {MAX_SOCKET_PATH} printable bytes"));
+    }
+    Ok(path.into())
+}
+
+fn split_port(text: &str) -> Result<(&str, Option<u16>), String> {
+    let text = text.strip_suffix('/').unwrap_or(text);
+    if text.contains(['/', '?', '#']) {
+        return Err("an address cannot have a path: requests keep their own, so remove it".into());
+    }
+    if text.contains('@') {
+        return Err("an address cannot have a user name or password: remove them".into());
+    }
+    match text.rsplit_once(':') {
+        Some((host, _)) if host.contains(':') && !host.starts_with('[') => {
+            Err("put an IPv6 address in brackets, as in [::1]:9001".into())
+        }
+        Some((host, port)) if !text.ends_with(']') => match port.trim().parse() {
+            Ok(port) => Ok((host.trim(), Some(port))),
+            Err(_) => Err("the port must be a number from 1 to 65535".into()),
+        },
+        _ => Ok((text, None)),
+    }
+}
+
+impl FromStr for Host {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if let Some(inner) = text.strip_prefix('[') {
+            let ip = inner.strip_suffix(']').and_then(|ip| ip.parse::<Ipv6Addr>().ok());
+            return ip.map(|ip| Self::Ip(ip.into())).ok_or("this is not an IPv6 address".into());
+        }
+        if text.is_empty() {
+            return Err("the host is missing: write one, such as 127.0.0.1".into());
+        }
+        if text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') {
+            let advice = "an IPv4 address is four numbers from 0 to 255, without leading zeros";
+            return text.parse().map(Self::Ip).map_err(|_| advice.into());
+        }
+        let fits = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
+        let is_label = |label: &str| (1..=63).contains(&label.len()) && label.bytes().all(fits);
+        let name = text.strip_suffix('.').unwrap_or(text);
+        if name.len() > 253 || !name.split('.').all(is_label) {
+            return Err("a host name is letters, digits and hyphens between dots".into());
+        }
+        Ok(Self::Name(text.to_ascii_lowercase()))
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip(IpAddr::V6(ip)) => write!(f, "[{ip}]"),
+            Self::Ip(ip) => write!(f, "{ip}"),
+            Self::Name(name) => f.write_str(name.trim_end_matches('.')),
+        }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(host, port) => write!(f, "{host}:{port}"),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", if self.tls { "https://" } else { "" }, self.place)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    #[test]
+    fn spellings_of_one_address_agree() {
+        for (text, canonical) in [
+            (" http://127.0.0.1:9001/ ", "127.0.0.1:9001"),
+            ("HTTP://App.Internal.", "app.internal:80"),
+            ("https://app", "https://app:443"),
+            ("[0:0::1]:09001", "[::1]:9001"),
+            ("http://[::1]", "[::1]:80"),
+            ("unix:///run/App.sock", "unix:/run/App.sock"),
+        ] {
+            assert_eq!(text.parse::<Address>().unwrap().to_string(), canonical);
+        }
+        for (text, canonical) in [(":80", "0.0.0.0:80"), ("http://localhost:0/", "127.0.0.1:0")] {
+            assert_eq!(parse_socket_address(text, None).unwrap().to_string(), canonical);
+        }
+    }
+
+    #[test]
+    fn a_bad_address_names_the_cause() {
+        for (text, cause) in [
+            ("app", "no port"),
+            ("app:70000", "from 1 to 65535"),
+            ("app:0", "port 0"),
+            (":80", "host is missing"),
+            ("::1:80", "brackets"),
+            ("127.0.0.256:80", "four numbers"),
+            ("http://app/api", "cannot have a path"),
+            ("http://me:secret@app", "password"),
+            ("ftp://app", "scheme"),
+            ("a b:80", "host name"),
+            ("/run/app.sock", "unix:"),
+        ] {
+            let error = text.parse::<Address>().unwrap_err();
+            assert!(error.contains(cause), "{text}: {error}");
+        }
+        assert!(parse_socket_address("8080", None).unwrap_err().contains("0.0.0.0:8080"));
+    }
+
+    proptest! {
+        #![proptest_config(seeded(5000))]
+
+        #[test]
+        fn printing_is_a_fixed_point(text in r"(https?://|unix:/x)?[\[\]:./a1\PC]{0,9}(:[0-9]{1,5})?") {
+            _ = parse_socket_address(&text, None);
+            if let Ok(address) = text.parse::<Address>() {
+                let again: Address = address.to_string().parse().unwrap();
+                prop_assert_eq!(again.to_string(), address.to_string());
+            }
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! Addresses and byte streams, shared by the client side and the server side.
+
+mod address;
+mod stream;
+
+use std::io;
+
+use rustix::io::Errno;
+
+pub(crate) use address::{Address, Host, Place, parse_socket_address};
+pub(crate) use stream::Stream;
+
+/// Whether this machine ran out of something, which says nothing about the other end.
+pub(crate) fn is_local_shortage(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::NOMEM)
+    )
+}

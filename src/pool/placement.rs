@@ -1,0 +1,245 @@
+//! Where every key goes at one moment: the rings, and how each upstream stands.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+
+use super::Reason;
+use crate::ring::{KeyHash, Level, Ring, RingBuilder, RingError, SLOTS, Span, spans};
+
+/// Above this many upstreams, finding a stand-in costs enough to be worth remembering.
+const MAX_WITHOUT_CACHE: usize = 32;
+
+/// The primary ring, then one for each rank of backups. All list the same upstreams in the same
+/// order, with weight 0 for those of other ranks.
+pub(crate) struct Tiers(Vec<Ring>);
+
+impl Tiers {
+    pub(crate) fn new(primary: Ring, backups: impl IntoIterator<Item = Ring>) -> Self {
+        Self([primary].into_iter().chain(backups).collect())
+    }
+
+    /// Builds a ring from each of `ingredients`, the primary's first.
+    pub(crate) fn build(ingredients: &[RingBuilder]) -> Result<Self, RingError> {
+        ingredients.iter().map(RingBuilder::build).collect::<Result<_, _>>().map(Self)
+    }
+
+    #[inline]
+    pub(crate) fn primary(&self) -> &Ring {
+        &self.0[0]
+    }
+
+    pub(crate) fn preference(&self, hash: KeyHash) -> Vec<usize> {
+        self.0.iter().flat_map(|ring| ring.preference_of(hash)).collect()
+    }
+
+    pub(crate) fn fingerprint(&self) -> String {
+        Ring::fingerprint(&self.0)
+    }
+
+    fn pick(&self, hash: KeyHash, level: impl Fn(usize) -> Level) -> Option<usize> {
+        self.0.iter().find_map(|ring| ring.pick(hash, &level))
+    }
+}
+
+/// What an upstream can be given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// Up, or warming if the level is not full.
+    Serving(Level),
+    /// Keeps its pinned sessions even when its level is none.
+    Draining(Level),
+    /// Passes its checks but fails requests. The first resort when nobody is serving.
+    Ejected,
+    /// Fails its checks. The last resort.
+    Failing,
+    /// Gets nothing.
+    Out,
+}
+
+impl Standing {
+    #[inline]
+    fn level(self) -> Level {
+        match self {
+            Self::Serving(level) | Self::Draining(level) => level,
+            Self::Ejected | Self::Failing | Self::Out => Level::NONE,
+        }
+    }
+}
+
+pub(crate) struct Placement {
+    tiers: Arc<Tiers>,
+    standings: Vec<Standing>,
+    /// Running totals of the weight in force, in the first tier that has any.
+    cumulative: Vec<u64>,
+    /// For each slot, one more than the upstream that takes it from an absent owner, or 0.
+    stand_ins: Option<Box<[AtomicU16]>>,
+}
+
+impl Placement {
+    pub(crate) fn new(tiers: Arc<Tiers>, standings: Vec<Standing>) -> Self {
+        let totals = |ring: &Ring| -> Vec<u64> {
+            let mut total = 0;
+            let add = |(index, standing): (usize, &Standing)| {
+                total += standing.level().of(ring.weight(index).millionths());
+                total
+            };
+            standings.iter().enumerate().map(add).collect()
+        };
+        let cumulative = tiers.0.iter().map(totals).find(|totals| totals.last() > Some(&0));
+        let worth_caching = standings.len() > MAX_WITHOUT_CACHE
+            && standings.iter().any(|standing| standing.level() != Level::FULL);
+        let stand_ins = worth_caching.then(|| bytemuck::zeroed_slice_box(SLOTS as usize));
+        Self { tiers, standings, cumulative: cumulative.unwrap_or_default(), stand_ins }
+    }
+
+    pub(crate) fn all_up(tiers: Arc<Tiers>) -> Self {
+        let standings = vec![Standing::Serving(Level::FULL); tiers.primary().len()];
+        Self::new(tiers, standings)
+    }
+
+    pub(super) fn with(&self, index: usize, standing: Standing) -> Self {
+        let mut standings = self.standings.clone();
+        standings[index] = standing;
+        Self::new(self.tiers.clone(), standings)
+    }
+
+    pub(crate) fn ring(&self) -> &Ring {
+        self.tiers.primary()
+    }
+
+    pub(crate) fn is_made_of(&self, tiers: &Arc<Tiers>, standings: &[Standing]) -> bool {
+        Arc::ptr_eq(&self.tiers, tiers) && self.standings == standings
+    }
+
+    #[inline]
+    pub(crate) fn upstream_for(&self, hash: KeyHash) -> Option<usize> {
+        match self.ring().owner_of(hash) {
+            Some(owner) if self.standings[owner].level() == Level::FULL => Some(owner),
+            _ => self.stand_in(hash),
+        }
+    }
+
+    fn stand_in(&self, hash: KeyHash) -> Option<usize> {
+        let Some(stand_ins) = &self.stand_ins else { return self.next(hash, |_| true) };
+        let known = &stand_ins[hash.slot() as usize];
+        usize::from(known.load(Relaxed)).checked_sub(1).or_else(|| {
+            self.next(hash, |_| true).inspect(|&found| known.store(found as u16 + 1, Relaxed))
+        })
+    }
+
+    /// The key's best upstream among those `allowed`, or else a resort.
+    pub(crate) fn next(&self, hash: KeyHash, allowed: impl Fn(usize) -> bool) -> Option<usize> {
+        let among = |resort: Standing| {
+            self.tiers.pick(hash, |i| Level::full_if(self.standings[i] == resort && allowed(i)))
+        };
+        self.next_serving(hash, &allowed)
+            .or_else(|| among(Standing::Ejected))
+            .or_else(|| among(Standing::Failing))
+    }
+
+    pub(crate) fn next_serving(
+        &self,
+        hash: KeyHash,
+        allowed: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
+        self.tiers.pick(hash, |i| if allowed(i) { self.standings[i].level() } else { Level::NONE })
+    }
+
+    /// The upstream found at `point`, out of 2^64, when all are laid end to end by weight.
+    pub(super) fn upstream_by_weight(&self, point: u64) -> Option<usize> {
+        let Some(&total) = self.cumulative.last() else { return self.stand_in(KeyHash(point)) };
+        let point = ((u128::from(point) * u128::from(total)) >> 64) as u64;
+        Some(self.cumulative.partition_point(|&end| end <= point))
+    }
+
+    /// The upstream's part of all the weight that is in force.
+    pub(crate) fn weighted_share(&self, index: usize) -> f64 {
+        let Some(&total) = self.cumulative.last() else { return 0.0 };
+        let start = index.checked_sub(1).map_or(0, |before| self.cumulative[before]);
+        (self.cumulative[index] - start) as f64 / total as f64
+    }
+
+    /// The runs of hashes that go elsewhere under `next`, in order.
+    pub(crate) fn spans_that_move(&self, next: &Self) -> Vec<Span> {
+        let rings: Vec<_> = self.tiers.0.iter().chain(&next.tiers.0).collect();
+        let moves = |hash| self.name_for(hash) != next.name_for(hash);
+        spans(&rings, KeyHash(0), moves).filter_map(|(span, moves)| moves.then_some(span)).collect()
+    }
+
+    pub(crate) fn name_for(&self, hash: KeyHash) -> Option<&str> {
+        self.upstream_for(hash).map(|index| self.ring().name(index))
+    }
+
+    pub(super) fn honours_pins(&self, index: usize) -> bool {
+        matches!(self.standings[index], Standing::Serving(_) | Standing::Draining(_))
+    }
+
+    #[inline]
+    pub(crate) fn explain(&self, hash: KeyHash, upstream: Option<usize>) -> Reason {
+        let Some(owner) = self.ring().owner_of(hash) else { return Reason::Down };
+        match self.standings[owner] {
+            _ if upstream == Some(owner) => Reason::Owner,
+            Standing::Serving(_) => Reason::Warming,
+            Standing::Draining(_) => Reason::Draining,
+            Standing::Ejected | Standing::Failing | Standing::Out => Reason::Down,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Standing::*;
+    use super::*;
+
+    const UP: Standing = Serving(Level::FULL);
+
+    fn ring(weights: &[f64]) -> Ring {
+        let add =
+            |ring: crate::RingBuilder, (i, w): (usize, &f64)| ring.upstream(i.to_string(), *w);
+        weights.iter().enumerate().fold(Ring::builder(), add).build().unwrap()
+    }
+
+    fn hashes() -> impl Iterator<Item = KeyHash> {
+        (0..1000u64).map(|i| KeyHash(i.wrapping_mul(super::super::GOLDEN_STEP)))
+    }
+
+    #[test]
+    fn backups_come_before_resorts_and_a_drained_upstream_gets_nothing() {
+        let tiers = Arc::new(Tiers::new(ring(&[1.0, 1.0, 0.0]), [ring(&[0.0, 0.0, 1.0])]));
+        for (standings, expected) in [
+            ([Serving(Level::part(1, 100)), Failing, UP], Some(0)),
+            ([Ejected, Draining(Level::NONE), UP], Some(2)),
+            ([Failing, Ejected, Failing], Some(1)),
+            ([Failing, Draining(Level::NONE), Failing], Some(0)),
+            ([Out, Draining(Level::NONE), Out], None),
+        ] {
+            let placement = Placement::new(tiers.clone(), standings.into());
+            for hash in hashes() {
+                assert_eq!(placement.upstream_for(hash), expected, "{standings:?}");
+                assert_eq!(placement.upstream_by_weight(hash.0), expected, "{standings:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn requests_without_a_key_follow_the_weights_closely() {
+        let tiers = Arc::new(Tiers::new(ring(&[1.0, 0.0, 6.0, 5.0, 3.0]), []));
+        let placement = Placement::all_up(tiers).with(3, Failing);
+        let mut counts = [0i32; 5];
+        hashes().for_each(|hash| counts[placement.upstream_by_weight(hash.0).unwrap()] += 1);
+        for (count, fair) in counts.into_iter().zip([100, 0, 600, 0, 300]) {
+            assert!((count - fair).abs() <= fair.min(3), "{counts:?}");
+        }
+    }
+
+    #[test]
+    fn remembered_stand_ins_are_the_ones_that_a_search_finds() {
+        let standings = (0..40).map(|i| if i % 2 == 0 { UP } else { Failing }).collect();
+        let placement = Placement::new(Arc::new(Tiers::new(ring(&[1.0; 40]), [])), standings);
+        assert!(placement.stand_ins.is_some());
+        for hash in hashes().chain(hashes()) {
+            let first_up = placement.tiers.preference(hash).into_iter().find(|i| i % 2 == 0);
+            assert_eq!(placement.upstream_for(hash), first_up);
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Every way that a request can fail, and the answer to each.
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderName, HeaderValue, Response, StatusCode};
+
+use crate::client::{DialError, SendError};
+use crate::fleet::Refusal;
+
+const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+
+/// The text goes to the client, so it names no upstream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("the request needs exactly one valid Host, which agrees with its target")]
+    BadHost,
+    #[error("the request's target is not a path")]
+    BadTarget,
+    #[error("CONNECT is not supported")]
+    Connect,
+    #[error("the only transfer coding supported is chunked")]
+    TransferCoding,
+    #[error("the request's body is too large")]
+    BodyTooLarge,
+    #[error("the request's body is broken")]
+    BrokenUpload,
+    #[error("the request did not arrive in time")]
+    RequestTimeout,
+    #[error("no route matches the request")]
+    NoRoute,
+    #[error("there are too many connections")]
+    TooManyConnections,
+    #[error("the balancer is out of resources")]
+    Shortage,
+    #[error("no upstream is available")]
+    NoUpstream,
+    #[error("the upstream's name does not resolve")]
+    Unresolved,
+    #[error("the upstream cannot be reached")]
+    Refused,
+    #[error("the upstream did not accept a connection in time")]
+    ConnectTimeout,
+    #[error("the upstream's certificate is not trusted")]
+    Certificate,
+    #[error("TLS with the upstream failed")]
+    Tls,
+    #[error("the upstream closed the connection without an answer")]
+    Terminated,
+    #[error("the upstream's answer is not valid HTTP")]
+    Malformed,
+    #[error("the upstream's answer has too large a head")]
+    ResponseHeadTooLarge,
+    #[error("the upstream did not answer in time")]
+    ResponseTimeout,
+    #[error("the upstream's answer was cut short")]
+    Incomplete,
+    #[error("the stream's key has moved to another upstream")]
+    KeyMoved,
+}
+
+impl Error {
+    /// The status, and the cause in the terms of RFC 9209.
+    fn meaning(self) -> (StatusCode, &'static str) {
+        use StatusCode as S;
+        match self {
+            Self::BadHost | Self::BadTarget | Self::BrokenUpload => {
+                (S::BAD_REQUEST, "http_request_error")
+            }
+            Self::Connect => (S::METHOD_NOT_ALLOWED, "http_request_denied"),
+            Self::TransferCoding => (S::NOT_IMPLEMENTED, "http_request_error"),
+            Self::BodyTooLarge => (S::PAYLOAD_TOO_LARGE, "http_request_error"),
+            Self::RequestTimeout => (S::REQUEST_TIMEOUT, "http_request_error"),
+            Self::NoRoute => (S::NOT_FOUND, "destination_not_found"),
+            Self::TooManyConnections => (S::SERVICE_UNAVAILABLE, "connection_limit_reached"),
+            Self::Shortage => (S::SERVICE_UNAVAILABLE, "proxy_internal_error"),
+            Self::NoUpstream | Self::KeyMoved => {
+                (S::SERVICE_UNAVAILABLE, "destination_unavailable")
+            }
+            Self::Unresolved => (S::BAD_GATEWAY, "dns_error"),
+            Self::Refused => (S::BAD_GATEWAY, "connection_refused"),
+            Self::ConnectTimeout => (S::GATEWAY_TIMEOUT, "connection_timeout"),
+            Self::Certificate => (S::BAD_GATEWAY, "tls_certificate_error"),
+            Self::Tls => (S::BAD_GATEWAY, "tls_protocol_error"),
+            Self::Terminated => (S::BAD_GATEWAY, "connection_terminated"),
+            Self::Malformed => (S::BAD_GATEWAY, "http_protocol_error"),
+            Self::ResponseHeadTooLarge => (S::BAD_GATEWAY, "http_response_header_section_size"),
+            Self::ResponseTimeout => (S::GATEWAY_TIMEOUT, "http_response_timeout"),
+            Self::Incomplete => (S::BAD_GATEWAY, "http_response_incomplete"),
+        }
+    }
+
+    /// What the access log calls it.
+    pub(super) fn cause(self) -> &'static str {
+        if self == Self::KeyMoved { "key_moved" } else { self.meaning().1 }
+    }
+
+    /// How it is counted, if it came before a pool was chosen.
+    pub(super) fn as_refusal(self) -> Refusal {
+        match self {
+            Self::NoRoute => Refusal::NoRoute,
+            Self::BodyTooLarge => Refusal::BodyTooLarge,
+            Self::TooManyConnections => Refusal::Connections,
+            _ => Refusal::BadRequest,
+        }
+    }
+
+    pub(crate) fn to_response(self) -> Response<Bytes> {
+        let (status, cause) = self.meaning();
+        let mut response = Response::new(format!("{status}: {self}\n").into());
+        *response.status_mut() = status;
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+        headers.extend(format!("ringway; error={cause}").try_into().map(|v| (PROXY_STATUS, v)));
+        response
+    }
+}
+
+impl From<&DialError> for Error {
+    fn from(error: &DialError) -> Self {
+        match error {
+            DialError::Unresolved => Self::Unresolved,
+            DialError::Refused(_) => Self::Refused,
+            DialError::TimedOut => Self::ConnectTimeout,
+            DialError::Certificate(_) => Self::Certificate,
+            DialError::Tls(_) => Self::Tls,
+            DialError::Shortage(_) => Self::Shortage,
+        }
+    }
+}
+
+impl From<&SendError> for Error {
+    fn from(error: &SendError) -> Self {
+        match error {
+            SendError::Unsent | SendError::Broken => Self::Terminated,
+            SendError::Malformed => Self::Malformed,
+            SendError::HeadTooLarge => Self::ResponseHeadTooLarge,
+        }
+    }
+}

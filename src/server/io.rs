@@ -1,0 +1,136 @@
+//! A client's stream, with the bytes read ahead of hyper and a record of its traffic.
+
+use std::cell::Cell;
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::clock::Time;
+use crate::net::Stream;
+
+pub(super) struct ClientIo {
+    pub(super) stream: Stream,
+    /// Read from the stream, and not yet by whoever reads this.
+    pub(super) ahead: Bytes,
+    pub(super) traffic: Rc<Traffic>,
+    /// Ignores a shutdown, because how to close is decided after hyper has finished.
+    pub(super) stays_open: bool,
+}
+
+/// What the connection's timeouts go by while hyper owns the stream.
+#[derive(Default)]
+pub(super) struct Traffic {
+    pub(super) reads: Cell<u64>,
+    pub(super) last_moved: Cell<Time>,
+    pub(super) written: Cell<u64>,
+    /// Since when the client has taken nothing of what we have for it.
+    pub(super) blocked_since: Cell<Option<Time>>,
+}
+
+impl ClientIo {
+    pub(super) fn new(stream: Stream) -> Self {
+        Self { stream, ahead: Bytes::new(), traffic: Rc::default(), stays_open: false }
+    }
+
+    /// Waits for more bytes without holding a buffer. Returns false if none will come.
+    pub(super) fn poll_read_ahead(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        let mut space = [MaybeUninit::uninit(); 4096];
+        let mut buf = ReadBuf::uninit(&mut space);
+        let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buf));
+        self.ahead = [&self.ahead[..], buf.filled()].concat().into();
+        Poll::Ready(read.is_ok() && !buf.filled().is_empty())
+    }
+
+    /// Takes back what hyper had read and not used.
+    pub(super) fn unread(&mut self, bytes: &[u8]) {
+        self.ahead = [bytes, &self.ahead[..]].concat().into();
+    }
+
+    #[inline]
+    fn note_write(&self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        match result {
+            Poll::Ready(Ok(count)) => {
+                self.traffic.written.update(|written| written + count as u64);
+                self.traffic.last_moved.set(Time::recent());
+                self.traffic.blocked_since.set(None);
+            }
+            Poll::Ready(Err(_)) => {}
+            Poll::Pending => self.note_blocked(),
+        }
+        result
+    }
+
+    fn note_blocked(&self) {
+        self.traffic.blocked_since.update(|since| since.or(Some(Time::recent())));
+    }
+}
+
+impl AsyncRead for ClientIo {
+    #[inline]
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.ahead.is_empty() {
+            ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
+        } else {
+            let count = self.ahead.len().min(buf.remaining());
+            buf.put_slice(&self.ahead[..count]);
+            self.ahead.advance(count);
+            if self.ahead.is_empty() {
+                self.ahead = Bytes::new();
+            }
+        }
+        self.traffic.reads.update(|reads| reads + 1);
+        self.traffic.last_moved.set(Time::recent());
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for ClientIo {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut self.stream).poll_write(cx, buf);
+        self.note_write(result)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        self.note_write(result)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    #[inline]
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let result = Pin::new(&mut self.stream).poll_flush(cx);
+        match result {
+            Poll::Ready(_) => self.traffic.blocked_since.set(None),
+            Poll::Pending => self.note_blocked(),
+        }
+        result
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.stays_open {
+            self.poll_flush(cx)
+        } else {
+            Pin::new(&mut self.stream).poll_shutdown(cx)
+        }
+    }
+}

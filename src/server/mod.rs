@@ -1,0 +1,14 @@
+//! Listeners, workers and client connections.
+
+mod accept;
+mod connection;
+mod http1;
+mod http2;
+mod io;
+mod proxy_protocol;
+mod socket;
+mod worker;
+mod workers;
+
+pub(crate) use socket::{Listener, bind};
+pub(crate) use workers::Workers;

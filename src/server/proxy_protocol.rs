@@ -1,0 +1,52 @@
+//! The PROXY protocol's header, versions 1 and 2.
+
+use std::net::IpAddr;
+
+use ppp::{v1, v2};
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+
+const V1_START: &[u8] = b"PROXY ";
+const V1_MAX: usize = 107;
+const V2_FIXED: usize = 16;
+
+/// The client's address, which is `peer` if the proxy speaks for itself, or `None` if the header
+/// is not valid. Reads nothing past the header, since TLS may follow.
+pub(super) async fn read(stream: &mut TcpStream, peer: IpAddr) -> Option<IpAddr> {
+    let mut header = vec![0; V1_START.len()];
+    stream.read_exact(&mut header).await.ok()?;
+    let take = async |stream: &mut TcpStream, header: &mut Vec<u8>, count: usize| {
+        let start = header.len();
+        header.resize(start + count, 0);
+        stream.read_exact(&mut header[start..]).await.ok()
+    };
+    if header == V1_START {
+        while !header.ends_with(b"\n") {
+            let mut next = [0; V1_MAX];
+            let seen =
+                stream.peek(&mut next[..V1_MAX - header.len()]).await.ok().filter(|&n| n > 0)?;
+            let line_end = next[..seen].iter().position(|&byte| byte == b'\n');
+            take(stream, &mut header, line_end.map_or(seen, |end| end + 1)).await?;
+            if header.len() == V1_MAX {
+                break;
+            }
+        }
+        return match v1::Header::try_from(&header[..]).ok()?.addresses {
+            v1::Addresses::Tcp4(addresses) => Some(addresses.source_address.into()),
+            v1::Addresses::Tcp6(addresses) => Some(addresses.source_address.into()),
+            v1::Addresses::Unknown => Some(peer),
+        };
+    }
+    if !v2::PROTOCOL_PREFIX.starts_with(&header) {
+        return None;
+    }
+    take(stream, &mut header, V2_FIXED - V1_START.len()).await?;
+    let rest = u16::from_be_bytes([header[V2_FIXED - 2], header[V2_FIXED - 1]]);
+    take(stream, &mut header, rest.into()).await?;
+    let header = v2::Header::try_from(&header[..]).ok()?;
+    Some(match (header.command, header.addresses) {
+        (v2::Command::Proxy, v2::Addresses::IPv4(addresses)) => addresses.source_address.into(),
+        (v2::Command::Proxy, v2::Addresses::IPv6(addresses)) => addresses.source_address.into(),
+        _ => peer,
+    })
+}

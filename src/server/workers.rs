@@ -1,0 +1,74 @@
+//! The worker threads, as the rest of the process commands them.
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+
+use super::Listener;
+use super::worker::{self, Command, Setup};
+use crate::config::Config;
+use crate::fleet::{Moved, PerWorker, Snapshot, WorkerCounters};
+use crate::log::Sink;
+use crate::ring::Span;
+
+#[derive(Clone)]
+pub(crate) struct Workers {
+    queues: Arc<[mpsc::UnboundedSender<Command>]>,
+    pub(crate) counters: Arc<PerWorker<WorkerCounters>>,
+}
+
+impl Workers {
+    /// `descriptors` is how many the process may have open.
+    pub(crate) fn spawn(
+        count: usize,
+        config: &Arc<Config>,
+        sink: &Sink,
+        descriptors: u64,
+    ) -> io::Result<Self> {
+        let (queues, commands): (Vec<_>, Vec<_>) =
+            (0..count).map(|_| mpsc::unbounded_channel()).unzip();
+        let workers = Self { queues: queues.into(), counters: Arc::new(PerWorker::new(count)) };
+        for (index, commands) in commands.into_iter().enumerate() {
+            worker::spawn(Setup {
+                index,
+                commands,
+                queues: workers.queues.clone(),
+                counters: workers.counters.clone(),
+                config: config.clone(),
+                sink: sink.clone(),
+                descriptors,
+            })?;
+        }
+        Ok(workers)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.queues.len()
+    }
+
+    /// Returns once every worker serves `snapshot`, on these listeners and no others.
+    pub(crate) async fn install(&self, snapshot: &Arc<Snapshot>, listeners: &[Listener]) {
+        // No worker may accept until all know the listener, since it deals connections to them.
+        let listeners: Arc<[Listener]> = listeners.into();
+        self.ask(|done| Command::Install(snapshot.clone(), listeners.clone(), done)).await;
+        self.ask(|done| Command::Accept(listeners.clone(), done)).await;
+    }
+
+    pub(crate) fn announce(&self, moved: Moved, spans: Option<Vec<Span>>) {
+        let news = Arc::new((moved, spans));
+        self.queues.iter().for_each(|queue| _ = queue.send(Command::Moved(news.clone())));
+    }
+
+    /// Returns once every worker has carried out all earlier commands and flushed its log.
+    pub(crate) async fn catch_up(&self) {
+        self.ask(Command::CatchUp).await;
+    }
+
+    async fn ask(&self, command: impl Fn(mpsc::Sender<()>) -> Command) {
+        let (done, mut all_done) = mpsc::channel(1);
+        self.queues.iter().for_each(|queue| _ = queue.send(command(done.clone())));
+        drop(done);
+        all_done.recv().await;
+    }
+}

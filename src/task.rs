@@ -1,0 +1,37 @@
+//! Tasks on the current thread.
+
+use tokio::task::{AbortHandle, spawn_local};
+
+/// A task that ends when its owner lets go of it.
+pub(crate) struct OwnedTask(AbortHandle);
+
+impl OwnedTask {
+    pub(crate) fn spawn(work: impl Future + 'static) -> Self {
+        Self(spawn_local(work).abort_handle())
+    }
+}
+
+impl Drop for OwnedTask {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+/// Lets hyper spawn futures that are not `Send`.
+#[derive(Clone, Copy)]
+pub(crate) struct LocalExecutor;
+
+impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
+    fn execute(&self, work: F) {
+        spawn_local(work);
+    }
+}
+
+/// A runtime for one thread, whose tasks need not be `Send`.
+pub(crate) fn local_runtime() -> std::io::Result<tokio::runtime::LocalRuntime> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        // Under load, one `epoll_wait` then serves more requests.
+        .event_interval(256)
+        .build_local(Default::default())
+}
