@@ -1,13 +1,12 @@
 //! Chooses a pool by host and path. Pure.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
 use std::str::FromStr;
 
 use http::Request;
-use percent_encoding::percent_decode;
 
 use crate::key::host;
+use crate::key::path::normalise;
 use crate::net::Host;
 
 #[derive(Debug, Default)]
@@ -56,6 +55,7 @@ impl Routes {
         {
             return Some(*pool);
         }
+        // So that no spelling reaches a pool that the plain path would not.
         let path = normalise(request.uri().path().as_bytes());
         let host = host::of(request).unwrap_or_default();
         let dots = (1..host.len()).filter(|&at| host[at] == b'.');
@@ -72,23 +72,6 @@ impl Prefixes {
         };
         self.0.iter().find(|(prefix, _)| covers(prefix)).map(|&(_, pool)| pool)
     }
-}
-
-/// The plain form of a path, so that no spelling reaches a pool that the plain one would not.
-fn normalise(path: &[u8]) -> Cow<'_, [u8]> {
-    if !path.contains(&b'%') && !path.windows(2).any(|pair| pair == b"//" || pair == b"/.") {
-        return path.into();
-    }
-    let decoded: Cow<[u8]> = percent_decode(path).into();
-    let mut plain = Vec::with_capacity(decoded.len());
-    for segment in decoded.split(|&byte| byte == b'/') {
-        match segment {
-            b"" | b"." => {}
-            b".." => plain.truncate(plain.iter().rposition(|&byte| byte == b'/').unwrap_or(0)),
-            _ => plain.extend(b"/".iter().chain(segment)),
-        }
-    }
-    plain.into()
 }
 
 impl FromStr for HostPattern {
@@ -116,7 +99,9 @@ impl FromStr for PathPrefix {
         if text.contains(['*', '?', '#']) {
             return Err("write plain segments such as \"/api\", which covers all below it".into());
         }
-        Ok(Self(normalise(format!("//{text}").as_bytes()).into_owned()))
+        let mut prefix = normalise(format!("//{text}/").as_bytes()).into_owned();
+        prefix.pop();
+        Ok(Self(prefix))
     }
 }
 

@@ -1,7 +1,7 @@
 //! The one path by which anything changes: prepare, which can fail, then commit, which cannot.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use super::{App, Listeners};
 use crate::admin::Reloaded;
 use crate::config::{Config, ConfigFile, Edit, EditError, Problems, Reach};
 use crate::fleet::{Cause, Draft, Snapshot};
+use crate::log;
 use crate::task::OwnedTask;
 
 /// A new upstream gets no keys before its first check, so a change waits this long for that.
@@ -23,7 +24,7 @@ const EDIT_ATTEMPTS: usize = 3;
 pub(super) struct Prepared {
     draft: Draft,
     listeners: Listeners,
-    access_log: Option<Box<dyn Write + Send>>,
+    access_log: Option<File>,
 }
 
 impl App {
@@ -153,10 +154,10 @@ impl App {
     }
 }
 
-pub(super) fn open_access_log(config: &Config) -> anyhow::Result<Box<dyn Write + Send>> {
+pub(super) fn open_access_log(config: &Config) -> anyhow::Result<File> {
     let Some(path) = config.log.file.as_ref().filter(|_| config.log.access.is_some()) else {
-        return Ok(Box::new(io::stdout()));
+        return Ok(log::unlocked(io::stdout())?);
     };
     let file = File::options().append(true).create(true).open(path);
-    Ok(Box::new(file.with_context(|| format!("log.file: cannot open {}", path.display()))?))
+    file.with_context(|| format!("log.file: cannot open {}", path.display()))
 }

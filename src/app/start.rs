@@ -1,6 +1,5 @@
 //! From a config file to a process that serves.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -46,8 +45,8 @@ impl App {
         });
         let admin_socket =
             admin_socket.transpose().context("the admin API (see [admin] address)")?;
-        let access_log = Sink::spawn("ringway-access", QUEUED_BATCHES, Box::new(io::stdout()))?;
-        access_log.redirect(reload::open_access_log(&config)?);
+        let access_log =
+            Sink::spawn("ringway-access", QUEUED_BATCHES, reload::open_access_log(&config)?)?;
 
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
         let workers = Workers::spawn(

@@ -13,6 +13,7 @@ use crate::ring::{Layout, Ring, RingBuilder, RingError};
 pub(crate) struct PoolConfig {
     pub(crate) name: String,
     pub(crate) keys: Vec<KeySource>,
+    pub(crate) layout: Layout,
     /// The layout, seed and vnodes, without any upstream.
     pub(super) empty_ring: RingBuilder,
     pub(super) points: u64,
@@ -55,7 +56,7 @@ impl PoolConfig {
         let ring = |rank| {
             upstreams.iter().fold(self.empty_ring.clone(), |ring, upstream| {
                 let weight = if upstream.rank == rank { upstream.weight } else { 0.0 };
-                ring.upstream(&upstream.name, weight)
+                ring.aliased_upstream(upstream.name.clone(), weight, upstream.alias(self.layout))
             })
         };
         (0..=last_rank).map(ring).collect()
@@ -69,10 +70,10 @@ pub(super) fn read(table: &mut Table) -> Option<PoolConfig> {
         list(source, 0..=32),
         "Where to find a request's key, such as [\"header:X-User-Id\", \"cookie:session\"].",
     );
-    let upstreams = upstream::read_all(table);
+    let (layout, empty_ring) = read_ring(table);
+    let upstreams = upstream::read_all(table, layout);
     let dns = table.section("dns", upstream::read_dns, "Upstreams from DNS, and whom to ask.");
     let dns = dns.unwrap_or_default();
-    let empty_ring = read_ring(table);
     let protocol = choice(&[("http1", Protocol::Http1), ("http2", Protocol::Http2)]);
     let protocol = table.get("protocol", protocol, "What the upstreams speak.");
     let tls = table.section("tls", tls::read_upstream, "How to dial https:// upstreams.");
@@ -87,7 +88,7 @@ pub(super) fn read(table: &mut Table) -> Option<PoolConfig> {
     let timeouts = table.section("timeouts", read_timeouts, "Timeouts on upstreams.");
     let cookie = table.get("cookie", section(session::read), "Issues a key to those without one.");
 
-    check_membership(table, &dns);
+    check_membership(table, &dns, layout);
     let uses_tls = upstreams.iter().any(|upstream| upstream.address.tls)
         || dns.discovery.as_ref().is_some_and(|discovery| discovery.tls);
     if table.has("tls") && !uses_tls && !(upstreams.is_empty() && dns.discovery.is_none()) {
@@ -102,6 +103,7 @@ pub(super) fn read(table: &mut Table) -> Option<PoolConfig> {
     let mut pool = PoolConfig {
         name: String::new(),
         keys: keys.unwrap_or_default(),
+        layout,
         empty_ring,
         points: 0,
         upstreams,
@@ -125,18 +127,28 @@ pub(super) fn read(table: &mut Table) -> Option<PoolConfig> {
     Some(pool)
 }
 
-fn read_ring(table: &mut Table) -> RingBuilder {
-    let layout = choice(&[("even", Layout::Even), ("points", Layout::Points)]);
-    let layout = table.get("layout", layout, "How upstreams are arranged on the ring.");
-    let mut ring = Ring::builder().layout(layout.unwrap_or_default());
+fn read_ring(table: &mut Table) -> (Layout, RingBuilder) {
+    let layouts = choice(&[
+        ("even", Layout::Even),
+        ("points", Layout::Points),
+        ("nginx", Layout::Nginx),
+        ("haproxy", Layout::Haproxy),
+        ("envoy", Layout::Envoy),
+    ]);
+    let layout =
+        table.get("layout", layouts, "How upstreams are arranged on the ring.").unwrap_or_default();
+    let mut ring = Ring::builder().layout(layout);
     if let Some(seed) = table.get("seed", secret(), "A secret that is mixed into every hash.") {
-        ring = ring.seed(seed);
+        match ring.clone().seed(&seed).check() {
+            Ok(_) => ring = ring.seed(seed),
+            Err(error) => table.complain("seed", error.to_string()),
+        }
     }
     if let Some(vnodes) = table.get("vnodes", count(1..=65_536), "Points for each unit of weight.")
     {
         ring = ring.vnodes(vnodes as u32);
     }
-    ring
+    (layout, ring)
 }
 
 fn complain_of_ring(table: &Table, error: &RingError) {
@@ -152,7 +164,24 @@ fn complain_of_ring(table: &Table, error: &RingError) {
     }
 }
 
-fn check_membership(table: &Table, dns: &DnsConfig) {
+fn check_membership(table: &Table, dns: &DnsConfig, layout: Layout) {
+    match &dns.discovery {
+        Some(_) if layout == Layout::Haproxy => {
+            table.complain(
+                "dns",
+                "HAProxy knows a server by its id, which DNS does not give: list the upstreams",
+            );
+        }
+        Some(discovery) if layout.is_foreign() && discovery.port.is_none() => {
+            table.complain(
+                "dns",
+                format!(
+                    "the {layout} layout cannot follow SRV records: give a port, for A and AAAA"
+                ),
+            );
+        }
+        _ => {}
+    }
     let listed = table.has("upstreams");
     if listed && dns.discovery.is_some() {
         table.complain("dns", "a pool has either upstreams or a dns name: remove one of them");

@@ -7,13 +7,17 @@ use std::time::Duration;
 use super::reader::{
     Table, count, flag, flag_or_duration, list, located, name, number, parsed, section, text_or,
 };
-use crate::net::{Address, Host, parse_socket_address};
-use crate::ring::{MAX_UPSTREAMS, Weight};
+use crate::net::{Address, Host, Place, parse_socket_address};
+use crate::ring::{Alias, Layout, MAX_UPSTREAMS, Ring, RingError, Weight};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct UpstreamConfig {
     pub(crate) name: String,
     pub(crate) address: Address,
+    /// The address as it was typed, without a scheme, which is what nginx hashes.
+    pub(crate) spelling: Option<String>,
+    /// What HAProxy hashes.
+    pub(crate) id: Option<u32>,
     pub(crate) weight: f64,
     /// 0 for a primary. Each higher rank serves only when no lower one can.
     pub(crate) rank: usize,
@@ -23,12 +27,57 @@ pub(crate) struct UpstreamConfig {
 
 impl UpstreamConfig {
     pub(crate) fn at(address: Address) -> Self {
-        Self { name: address.place.to_string(), address, weight: 1.0, rank: 0, drain: None }
+        Self {
+            name: address.place.to_string(),
+            address,
+            spelling: None,
+            id: None,
+            weight: 1.0,
+            rank: 0,
+            drain: None,
+        }
+    }
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let upstream = Self::at(text.parse()?);
+        let spelling = match (&upstream.address.place, text.split_once("://")) {
+            (Place::Unix(_), _) => None,
+            (Place::Tcp(..), url) => {
+                Some(url.map_or(text, |(_, rest)| rest).trim_end_matches('/').into())
+            }
+        };
+        Ok(Self { spelling, ..upstream })
+    }
+
+    pub(super) fn alias(&self, layout: Layout) -> Option<Alias> {
+        let canonical = || self.address.place.to_string();
+        match layout {
+            Layout::Nginx => Some(Alias::Address(self.spelling.clone().unwrap_or_else(canonical))),
+            Layout::Envoy => Some(Alias::Address(canonical())),
+            Layout::Haproxy => self.id.map(Alias::Id),
+            Layout::Even | Layout::Points => None,
+        }
+    }
+
+    /// The cause and the fix, if this cannot be a member under `layout`.
+    fn misfit(&self, layout: Layout) -> Option<String> {
+        if self.id.is_some() && layout != Layout::Haproxy {
+            return Some("only layout = \"haproxy\" uses an id: remove it".into());
+        }
+        if layout == Layout::Envoy && !matches!(self.address.place, Place::Tcp(Host::Ip(_), _)) {
+            return Some("Envoy knows a server by its IP address and port: write those".into());
+        }
+        let alone = Ring::builder().layout(layout).upstream(&self.name, self.weight);
+        alone
+            .check()
+            .err()
+            .filter(|error| matches!(error, RingError::Unsupported(_)))
+            .map(|error| error.to_string())
     }
 }
 
-pub(super) fn read_all(table: &mut Table) -> Vec<UpstreamConfig> {
-    let bare = parsed(|text| text.parse().map(UpstreamConfig::at));
+pub(super) fn read_all(table: &mut Table, layout: Layout) -> Vec<UpstreamConfig> {
+    let bare = parsed(UpstreamConfig::parse);
     let upstreams = table.get(
         "upstreams",
         list(located(text_or(bare, section(read))), 1..=MAX_UPSTREAMS),
@@ -37,14 +86,32 @@ pub(super) fn read_all(table: &mut Table) -> Vec<UpstreamConfig> {
     let mut names = HashSet::new();
     let mut distinct = Vec::new();
     for (upstream, spot) in upstreams.unwrap_or_default() {
-        if names.insert(upstream.name.clone()) {
+        if let Some(why) = upstream.misfit(layout) {
+            table.complain_at(&spot, why);
+        } else if names.insert(upstream.name.clone()) {
             distinct.push(upstream);
         } else {
             let name = &upstream.name;
             table.complain_at(&spot, format!("two upstreams are named {name:?}: rename one"));
         }
     }
+    if layout == Layout::Haproxy {
+        number_like_haproxy(&mut distinct);
+    }
     distinct
+}
+
+/// A server without an id gets its position, or the next number that is free.
+fn number_like_haproxy(upstreams: &mut [UpstreamConfig]) {
+    let taken: HashSet<_> = upstreams.iter().filter_map(|upstream| upstream.id).collect();
+    let mut next = 1;
+    for upstream in upstreams {
+        while upstream.id.is_none() && taken.contains(&next) {
+            next += 1;
+        }
+        upstream.id.get_or_insert(next);
+        next += 1;
+    }
 }
 
 fn read(table: &mut Table) -> Option<UpstreamConfig> {
@@ -52,15 +119,20 @@ fn read(table: &mut Table) -> Option<UpstreamConfig> {
         Weight::new(weight).map(Weight::as_f64).ok_or("write 0, or at least 0.000001".into())
     });
     let name = table.get("name", name(), "Its identity on the ring. The default is the address.");
-    let address =
-        table.require("address", parsed(str::parse), "Where to dial, such as \"127.0.0.1:9001\".");
+    let address = table.require(
+        "address",
+        parsed(UpstreamConfig::parse),
+        "Where to dial, such as \"127.0.0.1:9001\".",
+    );
     let weight = table.get("weight", weight, "Its share of keys, relative to the others.");
     let backup = table.get("backup", flag(), "Whether it serves only when no other can.");
     let drain = table.get("drain", flag_or_duration(), "Takes its keys away, at once or slowly.");
-    let defaults = UpstreamConfig::at(address?);
+    let id = table.get("id", count(1..=i32::MAX as u32), "Its id in HAProxy, for that layout.");
+    let defaults = address?;
     Some(UpstreamConfig {
         name: name.unwrap_or(defaults.name),
         weight: weight.unwrap_or(defaults.weight),
+        id: id.map(|id| id as u32),
         rank: backup.unwrap_or(false).into(),
         drain: drain.flatten(),
         ..defaults

@@ -1,7 +1,9 @@
 //! Finds the key in a request. Pure: no I/O, no clock, no async.
 
 pub(crate) mod cookie;
+mod foreign;
 pub(crate) mod host;
+pub(crate) mod path;
 mod pattern;
 pub(crate) mod query;
 mod source;
@@ -12,6 +14,7 @@ use std::net::IpAddr;
 use http::Request;
 use percent_encoding::percent_decode;
 
+use crate::ring::Layout;
 use source::Kind;
 pub use source::{KeySource, ParseKeySourceError};
 
@@ -27,9 +30,24 @@ pub struct ClientAddr(pub IpAddr);
 impl KeySource {
     /// The value that this source yields for `request`, unless it is absent or empty.
     #[inline]
-    pub(crate) fn find<'r, B>(&self, request: &'r Request<B>) -> Option<Cow<'r, [u8]>> {
+    pub(crate) fn find<'r, B>(
+        &self,
+        request: &'r Request<B>,
+        layout: Layout,
+    ) -> Option<Cow<'r, [u8]>> {
+        let key = match layout {
+            Layout::Even | Layout::Points => self.value(request),
+            Layout::Nginx => foreign::nginx(self, request),
+            Layout::Haproxy => foreign::haproxy(self, request),
+            Layout::Envoy => foreign::envoy(self, request),
+        };
+        key.filter(|key| !key.is_empty())
+    }
+
+    #[inline]
+    fn value<'r, B>(&self, request: &'r Request<B>) -> Option<Cow<'r, [u8]>> {
         let (uri, headers) = (request.uri(), request.headers());
-        let key = match &self.0 {
+        Some(match &self.0 {
             Kind::Header(name) => {
                 headers.get_all(name).iter().find(|value| !value.is_empty())?.as_bytes().into()
             }
@@ -46,14 +64,15 @@ impl KeySource {
                 let ClientAddr(ip) = request.extensions().get()?;
                 ip.to_canonical().to_string().into_bytes().into()
             }
-        };
-        (!key.is_empty()).then_some(key)
+        })
     }
 
     /// What a log may show in place of `path`, if this source finds a key in it.
     pub(crate) fn mask_for_path(&self, path: &str, gave_the_key: bool) -> Option<&str> {
         match &self.0 {
-            Kind::Pattern(pattern) => pattern.capture(path).map(|_| pattern.as_str()),
+            Kind::Pattern(pattern) if gave_the_key || pattern.capture(path).is_some() => {
+                Some(pattern.as_str())
+            }
             Kind::Path | Kind::Uri if gave_the_key => Some("{path}"),
             _ => None,
         }

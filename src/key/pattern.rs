@@ -22,12 +22,25 @@ impl Pattern {
 
     /// The captured segment, still encoded. The path may go deeper than the pattern.
     pub(super) fn capture<'p>(&self, path: &'p str) -> Option<&'p str> {
-        let mut actual = split(path);
+        self.find(split(path), |actual, literal| *super::decode(actual) == *literal)
+    }
+
+    /// As `capture`, in a path that has been decoded.
+    pub(super) fn capture_plain<'p>(&self, path: &'p [u8]) -> Option<&'p [u8]> {
+        let segments = path.split(|&byte| byte == b'/').filter(|segment| !segment.is_empty());
+        self.find(segments, |actual, literal| actual == literal)
+    }
+
+    fn find<S: Copy>(
+        &self,
+        mut actual: impl Iterator<Item = S>,
+        equals: impl Fn(S, &[u8]) -> bool,
+    ) -> Option<S> {
         let mut captured = None;
         for expected in &self.segments {
             let actual = actual.next()?;
             match expected {
-                Segment::Literal(literal) if *super::decode(actual) != **literal => return None,
+                Segment::Literal(literal) if !equals(actual, literal) => return None,
                 Segment::Capture => captured = Some(actual),
                 Segment::Literal(_) | Segment::Any => {}
             }

@@ -2,6 +2,7 @@ use http::{HeaderValue, Request};
 use proptest::prelude::*;
 
 use super::{ClientAddr, KeySource};
+use crate::ring::Layout;
 use crate::testing::seeded;
 
 fn request(uri: &str, fields: &[(&str, &[u8])]) -> Request<()> {
@@ -14,7 +15,7 @@ fn request(uri: &str, fields: &[(&str, &[u8])]) -> Request<()> {
 }
 
 fn key(source: &str, request: &Request<()>) -> Option<String> {
-    let key = source.parse::<KeySource>().unwrap().find(request)?;
+    let key = source.parse::<KeySource>().unwrap().find(request, Layout::Even)?;
     Some(String::from_utf8_lossy(&key).into())
 }
 
@@ -119,7 +120,7 @@ proptest! {
         let encoded = percent_encoding::percent_encode(&id, percent_encoding::NON_ALPHANUMERIC);
         let request = request(&format!("/docs/{encoded}/{noise}?{noise}&room={encoded}"), &[]);
         for source in ["path:/docs/{id}", "query:room"] {
-            let key = source.parse::<KeySource>().unwrap().find(&request);
+            let key = source.parse::<KeySource>().unwrap().find(&request, Layout::Even);
             prop_assert_eq!(key.as_deref(), Some(&id[..]));
         }
     }

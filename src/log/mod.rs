@@ -6,4 +6,4 @@ mod sink;
 
 pub(crate) use access::{AccessBuffer, AccessLine, Outcome, RequestFacts};
 pub(crate) use diagnostics::Diagnostics;
-pub(crate) use sink::Sink;
+pub(crate) use sink::{Sink, unlocked};

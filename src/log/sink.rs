@@ -1,16 +1,21 @@
 //! A thread that does the writing, behind a queue that drops what does not fit.
 
+use std::fs::File;
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::sync::lock;
 
 const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
-type Output = Box<dyn Write + Send>;
+/// A standard stream without its lock, which a stuck write would hold until the process ends.
+pub(crate) fn unlocked(stream: impl AsFd) -> io::Result<File> {
+    stream.as_fd().try_clone_to_owned().map(File::from)
+}
 
 #[derive(Clone)]
 pub(crate) struct Sink {
@@ -19,7 +24,7 @@ pub(crate) struct Sink {
 }
 
 struct Shared {
-    next_output: Mutex<Option<Output>>,
+    next_output: Mutex<Option<File>>,
     dropped_lines: AtomicU64,
 }
 
@@ -29,7 +34,7 @@ enum Message {
 }
 
 impl Sink {
-    pub(crate) fn spawn(name: &str, capacity: usize, output: Output) -> io::Result<Self> {
+    pub(crate) fn spawn(name: &str, capacity: usize, output: File) -> io::Result<Self> {
         let (queue, messages) = mpsc::sync_channel(capacity);
         let shared = Arc::new(Shared { next_output: None.into(), dropped_lines: 0.into() });
         let own = shared.clone();
@@ -47,7 +52,7 @@ impl Sink {
         }
     }
 
-    pub(crate) fn redirect(&self, output: Output) {
+    pub(crate) fn redirect(&self, output: File) {
         *lock(&self.shared.next_output) = Some(output);
     }
 
@@ -58,18 +63,23 @@ impl Sink {
     /// Waits for what was sent, but not forever, since nobody may be reading the output.
     pub(crate) fn flush(&self) {
         let (done, wait) = mpsc::channel();
-        _ = self.queue.try_send(Message::Flush(done.clone()));
-        _ = wait.recv_timeout(FLUSH_PATIENCE);
+        let deadline = Instant::now() + FLUSH_PATIENCE;
+        while self.queue.try_send(Message::Flush(done.clone())).is_err()
+            && Instant::now() < deadline
+        {
+            std::thread::sleep(FLUSH_PATIENCE / 100);
+        }
+        _ = wait.recv_timeout(deadline.saturating_duration_since(Instant::now()));
     }
 }
 
 impl Shared {
-    fn write(&self, messages: &Receiver<Message>, mut output: Output) {
+    fn write(&self, messages: &Receiver<Message>, mut output: File) {
         for message in messages {
             output = lock(&self.next_output).take().unwrap_or(output);
             match message {
                 Message::Lines(lines) => {
-                    if output.write_all(&lines).and_then(|()| output.flush()).is_err() {
+                    if output.write_all(&lines).is_err() {
                         self.count_as_dropped(&lines);
                     }
                 }

@@ -16,7 +16,7 @@ use crossbeam_utils::CachePadded;
 use http::Request;
 
 pub use pick::Pick;
-pub(crate) use pick::Reason;
+pub(crate) use pick::{KeptKey, Reason};
 pub(crate) use placement::{Placement, Standing, Tiers};
 pub(crate) use session::{FreshKey, SessionCookie, SessionKey};
 pub use sticky::{Sticky, StickyLayer};
@@ -24,7 +24,7 @@ pub(crate) use view::View;
 
 use crate::config::PoolConfig;
 use crate::key::KeySource;
-use crate::ring::{KeyHash, Level, Ring};
+use crate::ring::{KeyHash, Layout, Level, Ring};
 
 /// 2^64 divided by the golden ratio. Its multiples cover any range evenly from the first few on.
 const GOLDEN_STEP: u64 = 0x9e37_79b9_7f4a_7c15;
@@ -138,7 +138,10 @@ impl Pool {
                 session: None,
             };
         };
-        let hash = self.ring().hash(key.as_bytes());
+        let hash = self.ring().hash_as(
+            key.as_bytes(),
+            matches!(key, Key::Value(at, _) if self.sources()[at].is_ip()),
+        );
         let (source, session) = match key {
             Key::Value(position, _) => (Some(position), None),
             Key::Session(session) => (None, Some(session)),
@@ -164,7 +167,7 @@ impl Pool {
                     None => {}
                 }
             }
-            if let Some(value) = source.find(request) {
+            if let Some(value) = source.find(request, self.ring().layout()) {
                 return Some(Key::Value(position, value));
             }
         }
@@ -174,24 +177,28 @@ impl Pool {
     /// The hash of a key or of an issued cookie's value, and where it goes now.
     pub(crate) fn locate(&self, key: &[u8]) -> (KeyHash, Option<usize>) {
         let session = self.cookie().and_then(|cookie| cookie.parse(key));
-        let hash = self.ring().hash(session.as_ref().map_or(key, |session| session.key.as_bytes()));
+        let key = session.as_ref().map_or(key, |session| session.key.as_bytes());
+        let hash = self.ring().hash_as(key, self.sources().iter().any(KeySource::is_ip));
         let view = self.view();
         let pin =
             session.and_then(|it| it.pinned_to).filter(|&pin| view.placement().honours_pins(pin));
         (hash, pin.or_else(|| view.placement().upstream_for(hash)))
     }
 
-    /// The key behind `pick`, if it is one that follows the ring.
-    pub(crate) fn key_of<'r, B>(
+    /// The key behind `pick` as `layout` reads it, unless the request does not follow the ring.
+    pub(crate) fn key_of<B>(
         &self,
         pick: &Pick,
-        request: &'r Request<B>,
-    ) -> Option<Cow<'r, [u8]>> {
-        match &pick.session {
-            Some(_) if self.cookie()?.pins() => None,
-            Some(session) => Some(session.key.as_bytes().to_vec().into()),
-            None => self.sources()[pick.source?].find(request),
-        }
+        request: &Request<B>,
+        layout: Layout,
+    ) -> Option<KeptKey> {
+        let source = pick.source.map(|position| &self.sources()[position]);
+        let bytes = match &pick.session {
+            Some(_) if self.cookie()?.pins() => return None,
+            Some(session) => session.key.as_bytes().into(),
+            None => source?.find(request, layout)?.into(),
+        };
+        Some(KeptKey { bytes, is_address: source.is_some_and(KeySource::is_ip) })
     }
 
     /// The upstream that had this request's key before the picked one, if that was recently.
@@ -210,7 +217,7 @@ impl Pool {
             let ring = placement.ring();
             let hash = match ring.hashes_like(self.ring()) {
                 true => pick.hash,
-                false => ring.hash(&self.key_of(pick, request)?),
+                false => self.key_of(pick, request, ring.layout())?.hash_on(ring),
             };
             placement.name_for(hash)
         });

@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::Pool;
 use super::session::Session;
-use crate::ring::KeyHash;
+use crate::ring::{KeyHash, Ring};
 
 /// The upstream chosen for a request. [`Sticky`](crate::Sticky) adds one to each request's
 /// extensions, where axum's `Extension<Pick>` finds it.
@@ -44,6 +44,18 @@ impl fmt::Debug for Pick {
         let mut pick = f.debug_struct("Pick");
         pick.field("upstream", &self.upstream()).field("reason", &self.reason);
         pick.finish_non_exhaustive()
+    }
+}
+
+/// A key that outlives its request, to be placed on rings that hash it differently.
+pub(crate) struct KeptKey {
+    pub(super) bytes: Box<[u8]>,
+    pub(super) is_address: bool,
+}
+
+impl KeptKey {
+    pub(crate) fn hash_on(&self, ring: &Ring) -> KeyHash {
+        ring.hash_as(&self.bytes, self.is_address)
     }
 }
 

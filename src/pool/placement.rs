@@ -1,43 +1,50 @@
 //! Where every key goes at one moment: the rings, and how each upstream stands.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use super::Reason;
-use crate::ring::{KeyHash, Level, Ring, RingBuilder, RingError, SLOTS, Span, spans};
+use crate::ring::{Boundaries, KeyHash, Layout, Level, Ring, RingBuilder, RingError, SLOTS, Span};
 
-/// Above this many upstreams, finding a stand-in costs enough to be worth remembering.
+/// Above this many upstreams, finding a stand-in on `even` costs enough to be worth remembering.
 const MAX_WITHOUT_CACHE: usize = 32;
 
 /// The primary ring, then one for each rank of backups. All list the same upstreams in the same
 /// order, with weight 0 for those of other ranks.
-pub(crate) struct Tiers(Vec<Ring>);
+pub(crate) struct Tiers {
+    rings: Vec<Ring>,
+    fingerprint: OnceLock<String>,
+}
 
 impl Tiers {
     pub(crate) fn new(primary: Ring, backups: impl IntoIterator<Item = Ring>) -> Self {
-        Self([primary].into_iter().chain(backups).collect())
+        Self { rings: [primary].into_iter().chain(backups).collect(), fingerprint: OnceLock::new() }
     }
 
     /// Builds a ring from each of `ingredients`, the primary's first.
     pub(crate) fn build(ingredients: &[RingBuilder]) -> Result<Self, RingError> {
-        ingredients.iter().map(RingBuilder::build).collect::<Result<_, _>>().map(Self)
+        ingredients
+            .iter()
+            .map(RingBuilder::build)
+            .collect::<Result<_, _>>()
+            .map(|rings| Self { rings, fingerprint: OnceLock::new() })
     }
 
     #[inline]
     pub(crate) fn primary(&self) -> &Ring {
-        &self.0[0]
+        &self.rings[0]
     }
 
     pub(crate) fn preference(&self, hash: KeyHash) -> Vec<usize> {
-        self.0.iter().flat_map(|ring| ring.preference_of(hash)).collect()
+        self.rings.iter().flat_map(|ring| ring.preference_of(hash)).collect()
     }
 
     pub(crate) fn fingerprint(&self) -> String {
-        Ring::fingerprint(&self.0)
+        self.fingerprint.get_or_init(|| Ring::fingerprint(&self.rings)).clone()
     }
 
     fn pick(&self, hash: KeyHash, level: impl Fn(usize) -> Level) -> Option<usize> {
-        self.0.iter().find_map(|ring| ring.pick(hash, &level))
+        self.rings.iter().find_map(|ring| ring.pick(hash, &level))
     }
 }
 
@@ -85,8 +92,9 @@ impl Placement {
             };
             standings.iter().enumerate().map(add).collect()
         };
-        let cumulative = tiers.0.iter().map(totals).find(|totals| totals.last() > Some(&0));
-        let worth_caching = standings.len() > MAX_WITHOUT_CACHE
+        let cumulative = tiers.rings.iter().map(totals).find(|totals| totals.last() > Some(&0));
+        let worth_caching = tiers.primary().layout() == Layout::Even
+            && standings.len() > MAX_WITHOUT_CACHE
             && standings.iter().any(|standing| standing.level() != Level::FULL);
         let stand_ins = worth_caching.then(|| bytemuck::zeroed_slice_box(SLOTS as usize));
         Self { tiers, standings, cumulative: cumulative.unwrap_or_default(), stand_ins }
@@ -161,9 +169,20 @@ impl Placement {
 
     /// The runs of hashes that go elsewhere under `next`, in order.
     pub(crate) fn spans_that_move(&self, next: &Self) -> Vec<Span> {
-        let rings: Vec<_> = self.tiers.0.iter().chain(&next.tiers.0).collect();
-        let moves = |hash| self.name_for(hash) != next.name_for(hash);
-        spans(&rings, KeyHash(0), moves).filter_map(|(span, moves)| moves.then_some(span)).collect()
+        let mut boundaries = Boundaries::default();
+        for Self { tiers, standings, .. } in [self, next] {
+            for ring in &tiers.rings {
+                boundaries = boundaries.with(ring, |i| standings[i].level());
+                for resort in [Standing::Ejected, Standing::Failing]
+                    .iter()
+                    .filter(|it| standings.contains(it))
+                {
+                    boundaries = boundaries.with(ring, |i| Level::full_if(standings[i] == *resort));
+                }
+            }
+        }
+        let spans = boundaries.spans(KeyHash(0), |hash| self.name_for(hash) != next.name_for(hash));
+        spans.filter_map(|(span, moves)| moves.then_some(span)).collect()
     }
 
     pub(crate) fn name_for(&self, hash: KeyHash) -> Option<&str> {
@@ -229,6 +248,23 @@ mod tests {
         hashes().for_each(|hash| counts[placement.upstream_by_weight(hash.0).unwrap()] += 1);
         for (count, fair) in counts.into_iter().zip([100, 0, 600, 0, 300]) {
             assert!((count - fair).abs() <= fair.min(3), "{counts:?}");
+        }
+    }
+
+    #[test]
+    fn the_spans_that_move_hold_exactly_the_keys_that_do() {
+        for layout in [Layout::Even, Layout::Points, Layout::Nginx, Layout::Haproxy, Layout::Envoy]
+        {
+            let add = |ring: RingBuilder, name| ring.upstream(name, 1.0);
+            let ring = ["a", "b", "c", "d"].into_iter().fold(Ring::builder().layout(layout), add);
+            let old = Placement::all_up(Arc::new(Tiers::build(&[ring]).unwrap())).with(0, Failing);
+            let new = old.with(1, Draining(Level::part(1, 2))).with(2, Ejected);
+            let spans = old.spans_that_move(&new);
+            for hash in hashes() {
+                let span = spans.get(spans.partition_point(|span| span.last < hash));
+                let moves = old.upstream_for(hash) != new.upstream_for(hash);
+                assert_eq!(span.is_some_and(|span| span.first <= hash), moves, "{layout}");
+            }
         }
     }
 

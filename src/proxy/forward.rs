@@ -15,7 +15,7 @@ use super::{Error, fields, forwarding, session, streams};
 use crate::client::Wanted;
 use crate::config::{OnMove, Protocol};
 use crate::fleet::Fault;
-use crate::pool::{Pick, Reason};
+use crate::pool::{KeptKey, Pick, Reason};
 
 pub(super) fn forward<'e>(
     mut request: Request<Incoming>,
@@ -44,7 +44,7 @@ struct Journey {
     /// The key's previous upstream, while handoff lasts.
     previous: Option<String>,
     /// Only if a stream has to follow it.
-    key: Option<Box<[u8]>>,
+    key: Option<KeptKey>,
 }
 
 impl Journey {
@@ -60,8 +60,9 @@ impl Journey {
         let upstream = pick.upstream?;
         let previous =
             (!config.handoff.is_zero()).then(|| pool.pool.previous_upstream(&pick, &request));
-        let key = (config.on_move == OnMove::Close).then(|| pool.pool.key_of(&pick, &request));
-        let key = key.flatten().map(Box::from);
+        let key = (config.on_move == OnMove::Close)
+            .then(|| pool.pool.key_of(&pick, &request, config.layout));
+        let key = key.flatten();
 
         let (mut head, body) = request.into_parts();
         let trusted = exchange.peer.is_trusted_proxy();

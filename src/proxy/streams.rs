@@ -14,7 +14,7 @@ use super::Proxy;
 use super::table::Ledger;
 use crate::clock::Time;
 use crate::fleet::Upstream;
-use crate::pool::Placement;
+use crate::pool::{KeptKey, Placement};
 use crate::ring::{KeyHash, Span};
 
 /// Closing is spread over this long, so that the new owner is not rushed.
@@ -38,7 +38,7 @@ pub(super) struct Streams {
 struct Stream {
     place: Cell<(KeyHash, u64)>,
     /// For a change of seed or layout, after which the key has another hash.
-    key: Box<[u8]>,
+    key: KeptKey,
     upstream: Arc<Upstream>,
     closes_at: Cell<Time>,
     waker: RefCell<Waker>,
@@ -62,7 +62,7 @@ pub(super) fn is_stream<B>(response: &Response<B>) -> bool {
 pub(super) fn watch(
     proxy: &Proxy,
     ledger: &Rc<Ledger>,
-    key: Box<[u8]>,
+    key: KeptKey,
     picked: &str,
     upstream: Arc<Upstream>,
 ) -> Option<Watch> {
@@ -86,7 +86,7 @@ pub(super) fn watch(
 
 impl Streams {
     fn file(&self, stream: &Rc<Stream>, placement: &Placement) -> KeyHash {
-        let place = (placement.ring().hash(&stream.key), stream.place.get().1);
+        let place = (stream.key.hash_on(placement.ring()), stream.place.get().1);
         stream.place.set(place);
         self.open.borrow_mut().insert(place, stream.clone());
         place.0
@@ -115,7 +115,7 @@ impl Streams {
 
 impl Stream {
     fn review(&self, placement: &Placement) {
-        let belongs_to = placement.name_for(placement.ring().hash(&self.key));
+        let belongs_to = placement.name_for(self.key.hash_on(placement.ring()));
         // With nowhere to reconnect to, it is better off where it is.
         let closes_at = match belongs_to.is_none_or(|name| name == self.upstream.name) {
             true => Time::NEVER,

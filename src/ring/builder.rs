@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::OnceLock;
 
-use super::points::{self, Points};
-use super::{Arrangement, Even, Member, Ring, Seed, Weight};
+use super::circle::{Circle, Rule};
+use super::{Alias, Arrangement, Even, Member, Ring, Seed, Weight, foreign, points};
 
 pub(crate) const MAX_UPSTREAMS: usize = 10_000;
 const MAX_VNODES: u32 = 65_536;
@@ -21,6 +21,19 @@ pub enum Layout {
     Even,
     /// The classic ring of hashed points, with few and long arcs.
     Points,
+    /// nginx's `hash $key consistent`. Name each upstream as its `server` line does.
+    Nginx,
+    /// HAProxy's `hash-type consistent`. Upstreams have the ids 1, 2 and so on, in order.
+    Haproxy,
+    /// Envoy's `RING_HASH`. Name each upstream `IP:PORT`, and add them in Envoy's order.
+    Envoy,
+}
+
+impl Layout {
+    /// Whether it reproduces another product's placement.
+    pub(crate) fn is_foreign(self) -> bool {
+        !matches!(self, Self::Even | Self::Points)
+    }
 }
 
 impl fmt::Display for Layout {
@@ -28,6 +41,9 @@ impl fmt::Display for Layout {
         f.write_str(match self {
             Self::Even => "even",
             Self::Points => "points",
+            Self::Nginx => "nginx",
+            Self::Haproxy => "haproxy",
+            Self::Envoy => "envoy",
         })
     }
 }
@@ -51,6 +67,9 @@ pub enum RingError {
     /// The weights and `vnodes` call for this many points.
     #[error("the ring would have {0} points, and the limit is {MAX_POINTS}")]
     TooManyPoints(u64),
+    /// The layout is another product's, which has no such thing. The text says what.
+    #[error("{0}")]
+    Unsupported(String),
 }
 
 /// Collects the ingredients of a [`Ring`].
@@ -60,7 +79,7 @@ pub struct RingBuilder {
     layout: Layout,
     seed: Seed,
     vnodes: Option<u32>,
-    upstreams: Vec<(String, f64)>,
+    upstreams: Vec<(String, f64, Option<Alias>)>,
 }
 
 impl RingBuilder {
@@ -83,19 +102,32 @@ impl RingBuilder {
     }
 
     /// Adds an upstream. Its weight is from 0 to 10,000, rounded to millionths; 0 takes no keys.
-    pub fn upstream(mut self, name: impl Into<String>, weight: f64) -> Self {
-        self.upstreams.push((name.into(), weight));
+    pub fn upstream(self, name: impl Into<String>, weight: f64) -> Self {
+        self.aliased_upstream(name.into(), weight, None)
+    }
+
+    pub(crate) fn aliased_upstream(
+        mut self,
+        name: String,
+        weight: f64,
+        alias: Option<Alias>,
+    ) -> Self {
+        self.upstreams.push((name, weight, alias));
         self
     }
 
     /// Builds the ring. A large one takes a tenth of a second, so keep this off a request's path.
     pub fn build(&self) -> Result<Ring, RingError> {
         let members = self.members()?;
+        let counts = self.counts(&members);
+        let circle = |points, rule| Arrangement::Circle(Circle::new(points, counts.clone(), rule));
+        let rule = |bits, nearest| Rule { bits, nearest };
         let arrangement = match self.layout {
             Layout::Even => Arrangement::Even(Even::new(&self.seed, &members)),
-            Layout::Points => {
-                Arrangement::Points(Points::new(&self.seed, &members, self.vnodes_or_default()))
-            }
+            Layout::Points => circle(points::place(&self.seed, &members, &counts), Rule::BY_SLOT),
+            Layout::Nginx => circle(foreign::nginx_points(&members, &counts), rule(32, false)),
+            Layout::Haproxy => circle(foreign::haproxy_points(&members, &counts), rule(32, true)),
+            Layout::Envoy => circle(foreign::envoy_points(&members, &counts), rule(64, false)),
         };
         Ok(Ring {
             layout: self.layout,
@@ -108,19 +140,46 @@ impl RingBuilder {
 
     /// Finds what `build` would refuse, without its cost. Returns the number of points.
     pub(crate) fn check(&self) -> Result<u64, RingError> {
-        self.members().map(|members| self.points(&members))
+        self.members().map(|members| self.counts(&members).iter().sum())
     }
 
-    fn points(&self, members: &[Member]) -> u64 {
-        let count = |member: &Member| points::count(member.weight, self.vnodes_or_default());
+    /// How many points each member has.
+    fn counts(&self, members: &[Member]) -> Vec<u64> {
+        let each = |count: &dyn Fn(&Member) -> u64| members.iter().map(count).collect();
         match self.layout {
-            Layout::Even => 0,
-            Layout::Points => members.iter().map(count).sum(),
+            Layout::Even => Vec::new(),
+            Layout::Points => {
+                each(&|it| points::count(it.weight, self.vnodes.unwrap_or(DEFAULT_VNODES)))
+            }
+            Layout::Nginx => each(&|it| it.whole_weight() * foreign::NGINX_POINTS),
+            Layout::Haproxy => each(&|it| it.whole_weight() * foreign::HAPROXY_POINTS),
+            Layout::Envoy => foreign::envoy_counts(members),
         }
     }
 
-    fn vnodes_or_default(&self) -> u32 {
-        self.vnodes.unwrap_or(DEFAULT_VNODES)
+    fn check_foreign(&self, members: &[Member]) -> Result<(), String> {
+        let layout = self.layout;
+        if self.seed != Seed::default() {
+            return Err(format!("{layout} has no seed, so the {layout} layout cannot: remove it"));
+        }
+        let mut aliases = HashSet::new();
+        for member @ Member { name, weight, alias } in members {
+            if weight.millionths() % Weight::UNIT != 0 {
+                return Err(format!(
+                    "the weight of {name:?} must be a whole number, as in {layout}"
+                ));
+            }
+            if layout == Layout::Haproxy && member.whole_weight() > foreign::HAPROXY_MAX_WEIGHT {
+                return Err(format!("the weight of {name:?} must be at most 256, as in {layout}"));
+            }
+            if alias.as_ref().is_some_and(|alias| !aliases.insert(alias)) {
+                let what = if layout == Layout::Haproxy { "id" } else { "address" };
+                return Err(format!(
+                    "{layout} knows a server by its {what}, so {name:?} needs its own"
+                ));
+            }
+        }
+        Ok(())
     }
 
     fn members(&self) -> Result<Vec<Member>, RingError> {
@@ -134,17 +193,21 @@ impl RingBuilder {
         }
         let mut names = HashSet::new();
         let mut members = Vec::with_capacity(self.upstreams.len());
-        for (name, weight) in &self.upstreams {
+        for (name, weight, alias) in &self.upstreams {
             if !names.insert(name) {
                 return Err(RingError::DuplicateName(name.clone()));
             }
             members.push(Member {
                 name: name.clone(),
+                alias: alias.clone(),
                 weight: Weight::new(*weight)
                     .ok_or_else(|| RingError::InvalidWeight(name.clone()))?,
             });
         }
-        let points = self.points(&members);
+        if self.layout.is_foreign() {
+            self.check_foreign(&members).map_err(RingError::Unsupported)?;
+        }
+        let points = self.counts(&members).iter().sum();
         if points > MAX_POINTS {
             return Err(RingError::TooManyPoints(points));
         }

@@ -149,6 +149,7 @@ mod tests {
         let member = |i: u32| Member {
             name: format!("web-{}", 40 - i),
             weight: Weight::new(f64::from(i % 4) * 0.5).unwrap(),
+            alias: None,
         };
         let even = Even::new(&Seed::default(), &(0..40).map(member).collect::<Vec<_>>());
         assert!(

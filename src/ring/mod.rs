@@ -4,7 +4,9 @@
 
 mod arrival;
 mod builder;
+mod circle;
 mod even;
+mod foreign;
 mod hash;
 #[cfg(test)]
 mod laws;
@@ -18,13 +20,14 @@ use std::sync::OnceLock;
 
 pub(crate) use builder::MAX_UPSTREAMS;
 pub use builder::{Layout, RingBuilder, RingError};
+pub(crate) use foreign::Alias;
 pub(crate) use hash::{KeyHash, SLOTS};
-pub(crate) use spans::{Span, spans};
+pub(crate) use spans::{Boundaries, Span};
 pub(crate) use weight::{Level, Weight};
 
+use circle::Circle;
 use even::Even;
 use hash::Seed;
-use points::Points;
 
 /// An immutable map from keys to named, weighted upstreams.
 ///
@@ -55,11 +58,12 @@ pub struct Ring {
 struct Member {
     name: String,
     weight: Weight,
+    alias: Option<Alias>,
 }
 
 enum Arrangement {
     Even(Even),
-    Points(Points),
+    Circle(Circle),
 }
 
 impl Ring {
@@ -86,7 +90,13 @@ impl Ring {
     pub fn shares(&self) -> impl ExactSizeIterator<Item = (&str, f64)> {
         let shares = self.shares.get_or_init(|| match &self.arrangement {
             Arrangement::Even(even) => even.shares(self.len()),
-            Arrangement::Points(points) => points.shares(),
+            Arrangement::Circle(_) => {
+                let mut shares = vec![0.0; self.len()];
+                for (span, owner) in self.arcs(KeyHash(0)) {
+                    owner.into_iter().for_each(|owner| shares[owner] += span.share());
+                }
+                shares
+            }
         });
         let names = self.members.iter().map(|member| member.name.as_str());
         names.zip(shares.iter().copied())
@@ -115,20 +125,33 @@ impl Ring {
     pub(crate) fn vnodes(&self) -> usize {
         match &self.arrangement {
             Arrangement::Even(_) => SLOTS as usize,
-            Arrangement::Points(points) => points.len(),
+            Arrangement::Circle(circle) => circle.len(),
         }
     }
 
     #[inline]
     pub(crate) fn hash(&self, key: &[u8]) -> KeyHash {
-        self.seed.hash_key(key)
+        match self.layout {
+            Layout::Even | Layout::Points => self.seed.hash_key(key),
+            Layout::Nginx => foreign::nginx_hash(key),
+            Layout::Haproxy => foreign::haproxy_hash(key),
+            Layout::Envoy => foreign::envoy_hash(key),
+        }
+    }
+
+    /// As `hash`, for a key that may be the text of a client's address.
+    #[inline]
+    pub(crate) fn hash_as(&self, key: &[u8], is_address: bool) -> KeyHash {
+        let binary = is_address && self.layout == Layout::Haproxy;
+        let ip = binary.then(|| str::from_utf8(key).ok()?.parse().ok()).flatten();
+        ip.map_or_else(|| self.hash(key), foreign::haproxy_hash_address)
     }
 
     #[inline]
     pub(crate) fn owner_of(&self, hash: KeyHash) -> Option<usize> {
         match &self.arrangement {
             Arrangement::Even(even) => even.owner(hash),
-            Arrangement::Points(points) => points.owner(hash),
+            Arrangement::Circle(circle) => circle.owner(hash),
         }
     }
 
@@ -137,7 +160,7 @@ impl Ring {
     fn survey_owner(&self, hash: KeyHash) -> Option<usize> {
         match &self.arrangement {
             Arrangement::Even(even) => even.survey(hash.slot()),
-            Arrangement::Points(points) => points.owner(hash),
+            Arrangement::Circle(circle) => circle.owner(hash),
         }
     }
 
@@ -151,20 +174,21 @@ impl Ring {
         }
         match &self.arrangement {
             Arrangement::Even(even) => even.scan(hash, level),
-            Arrangement::Points(points) => points.walk(hash, level),
+            Arrangement::Circle(circle) => circle.walk(hash, level),
         }
     }
 
     pub(crate) fn preference_of(&self, hash: KeyHash) -> Vec<usize> {
         match &self.arrangement {
             Arrangement::Even(even) => even.preference(hash),
-            Arrangement::Points(points) => points.preference(hash),
+            Arrangement::Circle(circle) => circle.preference(hash),
         }
     }
 
     /// Whether a key has the same hash on both rings.
     pub(crate) fn hashes_like(&self, other: &Self) -> bool {
-        self.seed == other.seed
+        let both_own = !self.layout.is_foreign() && !other.layout.is_foreign();
+        self.seed == other.seed && (self.layout == other.layout || both_own)
     }
 
     /// Equal for rings that were built from the same layouts, seeds, names and weights.
@@ -172,8 +196,14 @@ impl Ring {
         let mut fingerprint = 0;
         for ring in rings {
             let mut text = format!("{fingerprint} {} {}", ring.layout, ring.vnodes());
-            for (_, Member { name, weight }) in weighted_by_name(&ring.members) {
+            for (_, Member { name, weight, .. }) in weighted_by_name(&ring.members) {
                 text += &format!(" {}:{name}={}", name.len(), weight.millionths());
+            }
+            // The other products' placement also depends on addresses, ids and order.
+            if ring.layout.is_foreign() {
+                for (span, owner) in ring.arcs(KeyHash(0)) {
+                    text += &format!(" {} {:?}", span.last, owner.map(|owner| ring.name(owner)));
+                }
             }
             fingerprint = ring.seed.fingerprint(text.as_bytes());
         }

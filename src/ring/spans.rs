@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::iter;
 
-use super::{Arrangement, KeyHash, Ring, SLOTS};
+use super::{Arrangement, KeyHash, Level, Ring, SLOTS};
 
 /// The hashes from `first` to `last`, both included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,32 +19,44 @@ impl Span {
     }
 }
 
-/// The runs of hashes from `start` on over which `value` is the same. It may change only where
-/// one of `rings` has a boundary.
-pub(crate) fn spans<T: PartialEq, F: Fn(KeyHash) -> T>(
-    rings: &[&Ring],
-    start: KeyHash,
-    value: F,
-) -> impl Iterator<Item = (Span, T)> + use<T, F> {
-    let mut listed = Vec::new();
-    let mut every_slot = 0..0;
-    for ring in rings {
-        match &ring.arrangement {
-            Arrangement::Even(_) => every_slot = start.slot() + 1..SLOTS,
-            Arrangement::Points(points) => listed.extend(points.boundaries()),
-        }
-    }
-    listed.retain(|&boundary| boundary > start && every_slot.is_empty());
-    listed.sort_unstable();
-    let mut boundaries = every_slot.map(KeyHash::start_of).chain(listed);
+/// The hashes at which some rings' picks can change.
+#[derive(Default)]
+pub(crate) struct Boundaries {
+    every_slot: bool,
+    listed: Vec<KeyHash>,
+}
 
-    let mut open = Some((start, value(start)));
-    iter::from_fn(move || {
-        let (first, current) = open.take()?;
-        open = boundaries.by_ref().map(|at| (at, value(at))).find(|(_, next)| *next != current);
-        let last = KeyHash(open.as_ref().map_or(u64::MAX, |(next, _)| next.0 - 1));
-        Some((Span { first, last }, current))
-    })
+impl Boundaries {
+    /// Adds those of `ring` while each upstream is at its `level`.
+    pub(crate) fn with(mut self, ring: &Ring, level: impl Fn(usize) -> Level) -> Self {
+        match &ring.arrangement {
+            Arrangement::Even(_) => self.every_slot = true,
+            Arrangement::Circle(circle) => self.listed.extend(circle.boundaries(level)),
+        }
+        self
+    }
+
+    /// The runs of hashes from `start` on over which `value` is the same.
+    pub(crate) fn spans<T: PartialEq>(
+        self,
+        start: KeyHash,
+        value: impl Fn(KeyHash) -> T,
+    ) -> impl Iterator<Item = (Span, T)> {
+        let Self { every_slot, mut listed } = self;
+        // The only circle that hashes like `even` has all its boundaries on slots.
+        listed.retain(|&boundary| boundary > start && !every_slot);
+        listed.sort_unstable();
+        let slots = if every_slot { start.slot() + 1..SLOTS } else { 0..0 };
+        let mut boundaries = slots.map(KeyHash::start_of).chain(listed);
+
+        let mut open = Some((start, value(start)));
+        iter::from_fn(move || {
+            let (first, current) = open.take()?;
+            open = boundaries.by_ref().map(|at| (at, value(at))).find(|(_, next)| *next != current);
+            let last = KeyHash(open.as_ref().map_or(u64::MAX, |(next, _)| next.0 - 1));
+            Some((Span { first, last }, current))
+        })
+    }
 }
 
 /// Between rings that hash differently every pair has a move, which is too many past this.
@@ -60,7 +72,9 @@ pub(crate) struct Moves<'r> {
 impl Ring {
     /// The runs of hashes from `start` on that have one owner.
     pub(crate) fn arcs(&self, start: KeyHash) -> impl Iterator<Item = (Span, Option<usize>)> {
-        spans(&[self], start, |hash| self.survey_owner(hash))
+        Boundaries::default()
+            .with(self, |_| Level::FULL)
+            .spans(start, |hash| self.survey_owner(hash))
     }
 
     /// The runs of hashes from `start` on whose owner is another on `next`, with both owners.
@@ -75,7 +89,9 @@ impl Ring {
             let (from, to) = (self.survey_owner(hash), next.survey_owner(hash));
             (from.map(|from| same[from]) != to.map(Some)).then_some((from, to))
         };
-        spans(&[self, next], start, change).filter_map(|(span, change)| Some((span, change?)))
+        let boundaries =
+            Boundaries::default().with(self, |_| Level::FULL).with(next, |_| Level::FULL);
+        boundaries.spans(start, change).filter_map(|(span, change)| Some((span, change?)))
     }
 
     /// What changing to `next` would move.

@@ -18,6 +18,9 @@ pub(crate) struct Fields {
     pub(crate) address: Option<String>,
     #[schema(minimum = 0, maximum = 10_000)]
     pub(crate) weight: Option<f64>,
+    /// Only for the `haproxy` layout.
+    #[schema(minimum = 1, maximum = 2_147_483_647)]
+    pub(crate) id: Option<u32>,
     pub(crate) backup: Option<bool>,
     pub(crate) drain: Option<bool>,
 }
@@ -73,7 +76,15 @@ impl ConfigFile {
             upstreams.ok_or_else(|| conflict("cannot edit this form of upstreams"))?;
         let position = found.upstreams.iter().position(|upstream| upstream.name == name);
         match (edit, position) {
-            (Edit::Delete, Some(position)) => upstreams.remove(position),
+            (Edit::Delete, Some(position)) => {
+                // HAProxy's ids follow position, so the later upstreams' keys would all move.
+                for (later, upstream) in found.upstreams.iter().enumerate().skip(position + 1) {
+                    if let Some(id) = upstream.id {
+                        upstreams.change(later, |it| set(it, "id", i64::from(id).into()));
+                    }
+                }
+                upstreams.remove(position);
+            }
             (Edit::Patch(fields), Some(position)) => {
                 upstreams.change(position, |it| fields.write(it, name, false))
             }
@@ -110,6 +121,9 @@ impl Fields {
         // Without a name of its own, a new address would be a new identity.
         if self.address.is_some() && !table.contains_key("name") {
             set(table, "name", text(name));
+        }
+        if let Some(id) = self.id {
+            set(table, "id", i64::from(id).into());
         }
         for (key, value) in [
             ("address", self.address.as_deref().map(text)),

@@ -79,6 +79,13 @@ fn every_form_of_list_can_be_edited() {
 }
 
 #[test]
+fn removing_an_upstream_leaves_the_others_their_haproxy_ids() {
+    let after =
+        edited("layout = 'haproxy'\nupstreams = ['a:1', 'b:1', 'c:1']", "b:1", Edit::Delete);
+    assert!(after.contains("['a:1', { address = 'c:1', id = 3 }]"), "{after}");
+}
+
+#[test]
 fn a_caller_cannot_smuggle_in_a_variable() {
     for name in ["${PATH}", "$${PATH}", "$$${PATH}"] {
         let (file, _) = file(LIST).edited("web", name, &put("c:1")).unwrap();

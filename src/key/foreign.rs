@@ -1,0 +1,107 @@
+//! How nginx, HAProxy and Envoy take a key from a request, where that is not how we do.
+
+use std::borrow::Cow;
+
+use http::Request;
+use http::header::{COOKIE, HOST};
+
+use super::source::Kind;
+use super::{KeySource, path};
+
+type Key<'r> = Option<Cow<'r, [u8]>>;
+
+pub(super) fn nginx<'r, B>(source: &KeySource, request: &'r Request<B>) -> Key<'r> {
+    let plain_path = || path::normalise(request.uri().path().as_bytes());
+    let value = match &source.0 {
+        Kind::Header(name) => request.headers().get(name)?.as_bytes(),
+        Kind::Cookie(name) => cookie_fields(request).find_map(|field| nginx_cookie(field, name))?,
+        Kind::Query(name) => parameter(request, |own| own.eq_ignore_ascii_case(name))?,
+        Kind::Path => return Some(plain_path()),
+        Kind::Pattern(pattern) => {
+            return Some(pattern.capture_plain(&plain_path())?.to_vec().into());
+        }
+        Kind::Uri => target(request)?,
+        Kind::Host | Kind::Ip => return source.value(request),
+    };
+    Some(value.into())
+}
+
+/// A cookie may begin after a comma, but its value ends only at a semicolon.
+fn nginx_cookie<'f>(field: &'f [u8], name: &str) -> Option<&'f [u8]> {
+    let mut starts = (0..field.len()).filter(|&at| at == 0 || matches!(field[at - 1], b';' | b','));
+    starts.find_map(|start| {
+        let (own, rest) = field[start..].trim_ascii_start().split_at_checked(name.len())?;
+        let rest = own.eq_ignore_ascii_case(name.as_bytes()).then_some(rest.trim_ascii_start())?;
+        rest.strip_prefix(b"=")?.trim_ascii_start().split(|&byte| byte == b';').next()
+    })
+}
+
+pub(super) fn haproxy<'r, B>(source: &KeySource, request: &'r Request<B>) -> Key<'r> {
+    let first_item = |field: &'r [u8]| split_unquoted(field, b",").next();
+    let value = match &source.0 {
+        Kind::Header(name) => first_item(request.headers().get(name)?.as_bytes())?,
+        Kind::Cookie(name) => {
+            let pairs = cookie_fields(request).flat_map(|field| split_unquoted(field, b";,"));
+            let rests = pairs.filter_map(|pair| pair.strip_prefix(name.as_bytes()));
+            rests.filter_map(|rest| rest.trim_ascii_start().strip_prefix(b"=")).last()?.trim_ascii()
+        }
+        _ => return as_sent(source, request),
+    };
+    Some(value.into())
+}
+
+/// The trimmed parts between those `separators` that are not inside quotes.
+fn split_unquoted<'f>(
+    field: &'f [u8],
+    separators: &'static [u8],
+) -> impl Iterator<Item = &'f [u8]> {
+    let (mut quoting, mut escaped) = (false, false);
+    let separates = move |byte: &u8| {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' if quoting => escaped = true,
+            b'"' => quoting = !quoting,
+            _ => return !quoting && separators.contains(byte),
+        }
+        false
+    };
+    field.split(separates).map(<[u8]>::trim_ascii)
+}
+
+pub(super) fn envoy<'r, B>(source: &KeySource, request: &'r Request<B>) -> Key<'r> {
+    let Kind::Cookie(name) = &source.0 else { return as_sent(source, request) };
+    let mut pairs = cookie_fields(request).flat_map(|field| field.split(|&byte| byte == b';'));
+    let value = pairs.find_map(|pair| {
+        pair.trim_ascii_start().strip_prefix(name.as_bytes())?.strip_prefix(b"=")
+    })?;
+    Some(match value {
+        [b'"', quoted @ .., b'"'] => quoted.into(),
+        plain => plain.into(),
+    })
+}
+
+/// Without any decoding or change of case.
+fn as_sent<'r, B>(source: &KeySource, request: &'r Request<B>) -> Key<'r> {
+    let value = match &source.0 {
+        Kind::Query(name) => parameter(request, |own| own == name)?,
+        Kind::Path => request.uri().path().as_bytes(),
+        Kind::Pattern(pattern) => pattern.capture(request.uri().path())?.as_bytes(),
+        Kind::Uri => target(request)?,
+        Kind::Host => request.headers().get(HOST)?.as_bytes(),
+        Kind::Header(_) | Kind::Cookie(_) | Kind::Ip => return source.value(request),
+    };
+    Some(value.into())
+}
+
+fn cookie_fields<B>(request: &Request<B>) -> impl Iterator<Item = &[u8]> {
+    request.headers().get_all(COOKIE).into_iter().map(|field| field.as_bytes())
+}
+
+fn parameter<B>(request: &Request<B>, is_wanted: impl Fn(&str) -> bool) -> Option<&[u8]> {
+    let mut pairs = request.uri().query()?.split('&').filter_map(|pair| pair.split_once('='));
+    pairs.find(|(name, _)| is_wanted(name)).map(|(_, value)| value.as_bytes())
+}
+
+fn target<B>(request: &Request<B>) -> Option<&[u8]> {
+    request.uri().path_and_query().map(|target| target.as_str().as_bytes())
+}

@@ -1,0 +1,22 @@
+//! The real binary, driven through real sockets.
+
+mod admin;
+mod bodies;
+mod chaos;
+mod cli;
+mod cookies;
+mod drain;
+mod editing;
+mod failures;
+mod following;
+mod heads;
+mod health;
+mod http2;
+mod limits;
+mod logging;
+mod reload;
+mod restart;
+mod sticky;
+mod support;
+mod tls;
+mod tunnels;
