@@ -1,4 +1,27 @@
+//! The dashboard's files, embedded as they are.
+
 use axum::Router;
+use axum::routing::get;
+use http::header::CONTENT_TYPE;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+const FILES: [(&str, &str, &str); 11] = [
+    ("/", "text/html; charset=utf-8", include_str!("index.html")),
+    ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("style.css")),
+    ("/dashboard/icon.svg", "image/svg+xml", include_str!("icon.svg")),
+    ("/dashboard/api.js", SCRIPT, include_str!("api.js")),
+    ("/dashboard/dom.js", SCRIPT, include_str!("dom.js")),
+    ("/dashboard/events.js", SCRIPT, include_str!("events.js")),
+    ("/dashboard/locate.js", SCRIPT, include_str!("locate.js")),
+    ("/dashboard/main.js", SCRIPT, include_str!("main.js")),
+    ("/dashboard/preview.js", SCRIPT, include_str!("preview.js")),
+    ("/dashboard/ring.js", SCRIPT, include_str!("ring.js")),
+    ("/dashboard/table.js", SCRIPT, include_str!("table.js")),
+];
+
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    Router::new()
+    FILES.into_iter().fold(Router::new(), |routes, (path, kind, text)| {
+        routes.route(path, get(async move || ([(CONTENT_TYPE, kind)], text)))
+    })
 }

@@ -1,0 +1,92 @@
+// What new weights would move, and applying them.
+
+/** @import { Plan, Pool } from "./api.js" */
+import { ask, describe, poolPath } from "./api.js";
+import { byId, html, percent, tag } from "./dom.js";
+
+const MOVES_SHOWN = 6;
+const TYPING_PAUSE_MS = 200;
+
+const panel = byId("preview", HTMLElement);
+const hint = byId("hint", HTMLElement);
+const output = byId("plan", HTMLElement);
+const applyButton = byId("apply", HTMLButtonElement);
+
+/** @type {Map<string, number>} */
+const proposed = new Map();
+/** @type {?Pool} */
+let pool = null;
+let timer = 0;
+let latest = 0;
+
+/** @param {Plan} plan */
+function explain({ moved, minimum, modulo, moves }) {
+  const context = ` The least possible is ${percent(minimum)}; hash-mod-N would move ${percent(modulo)}.`;
+  const items = moves
+    .slice(0, MOVES_SHOWN)
+    .map(({ from, to, share }) => html("li", "", `${percent(share)} `, tag(from), " → ", tag(to)));
+  if (moves.length > MOVES_SHOWN) items.push(html("li", "quiet", `and ${moves.length - MOVES_SHOWN} smaller moves`));
+  return [html("p", "", html("strong", "", `${percent(moved)} of keys would move.`), context), html("ul", "", ...items)];
+}
+
+/** @param {Pool} pool @param {number} turn */
+async function plan(pool, turn) {
+  try {
+    if ([...proposed.values()].some(Number.isNaN)) throw new Error("A weight is a number from 0 to 10,000.");
+    const answer = await ask("POST", poolPath(pool.name, "plan"), { weights: Object.fromEntries(proposed) });
+    if (turn !== latest) return;
+    output.replaceChildren(...explain(/** @type {Plan} */ (answer)));
+    applyButton.ariaDisabled = "false";
+  } catch (error) {
+    if (turn === latest) output.replaceChildren(html("p", "error", describe(error)));
+  }
+}
+
+function update() {
+  // Nothing can be applied that has not been previewed.
+  applyButton.ariaDisabled = "true";
+  panel.hidden = proposed.size === 0;
+  hint.hidden = !panel.hidden;
+  clearTimeout(timer);
+  const [current, turn] = [pool, ++latest];
+  if (panel.hidden) output.replaceChildren();
+  else if (current) timer = setTimeout(() => plan(current, turn), TYPING_PAUSE_MS);
+}
+
+/** @param {string} name @param {?number} weight */
+export function propose(name, weight) {
+  if (weight === null) proposed.delete(name);
+  else proposed.set(name, weight);
+  update();
+}
+
+/** @param {string} name */
+export const isProposed = (name) => proposed.has(name);
+
+export function discard() {
+  proposed.clear();
+  update();
+}
+
+export async function apply() {
+  if (!pool || applyButton.ariaDisabled === "true") return;
+  applyButton.ariaDisabled = "true";
+  const { name: poolName } = pool;
+  try {
+    // Raises first, so that the pool never passes through having no weight at all.
+    for (const [name, weight] of [...proposed].sort((a, b) => b[1] - a[1])) {
+      await ask("PATCH", poolPath(poolName, "upstreams", name), { weight });
+      proposed.delete(name);
+    }
+  } finally {
+    update();
+  }
+}
+
+/** Keeps the preview true to a ring that someone else changes. @param {Pool} next */
+export function followRing(next) {
+  const previous = pool;
+  pool = next;
+  if (previous?.name !== next.name) discard();
+  else if (previous.fingerprint !== next.fingerprint) update();
+}
