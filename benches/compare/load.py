@@ -1,0 +1,127 @@
+"""Sends load, and measures what it costs a proxy."""
+
+import re
+import socket
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import median
+
+from lab import PATIENCE, Lab, VoidRunError
+from proxies import BODIES, Proxy
+
+ROUNDS = 11
+
+WRK_SCRIPT = """
+local requests, turn = {}, 0
+function init()
+  for i = 1, 4096 do
+    wrk.headers["X-User-Id"] = "user-" .. i
+    requests[i] = wrk.format()
+  end
+end
+function request()
+  turn = turn % #requests + 1
+  return requests[turn]
+end
+"""
+
+# Loads the proxy for one turn, and returns how many requests were answered.
+Load = Callable[[Lab, Proxy], int]
+
+
+def wrk(body: str, connections: int, *, tls: bool = False, close: bool = False, seconds: int = 1) -> Load:
+    def load(lab: Lab, proxy: Proxy) -> int:
+        url = f"http{'s' * tls}://127.0.0.1:{proxy.port}/{body}"
+        flags = ["-t1", f"-c{connections}", f"-d{seconds}", "--timeout=30", *["-HConnection: close"] * close]
+        report = lab.run(["wrk", *flags, "-s", lab.write(WRK_SCRIPT, ".lua"), url])
+        answered = re.search(r"(\d+) requests in", report)
+        if not answered or "Socket errors" in report or "Non-2xx" in report:
+            raise VoidRunError(f"requests through {proxy.name} failed:\n{report}")
+        return int(answered[1])
+
+    return load
+
+
+def h2load(*flags: str) -> Load:
+    def load(lab: Lab, proxy: Proxy) -> int:
+        report = lab.run(["h2load", *flags, "-D1", "-HX-User-Id: user-1", f"http://127.0.0.1:{proxy.port}/small"])
+        answered = re.search(r"(\d+) succeeded, 0 failed, 0 errored, 0 timeout", report)
+        if not answered or "0 3xx, 0 4xx, 0 5xx" not in report:
+            raise VoidRunError(f"requests through {proxy.name} failed:\n{report}")
+        return int(answered[1])
+
+    return load
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Each proxy's figure in each round. Only figures of one round compare, since machines drift."""
+
+    figures: dict[str, list[float]]
+
+    def median(self, name: str) -> float:
+        return median(self.figures[name])
+
+    def ratio(self, name: str, other: str) -> float:
+        return median(own / theirs for own, theirs in zip(self.figures[name], self.figures[other], strict=True))
+
+
+def take_turns(turns: dict[str, Callable[[], float]], rounds: int = ROUNDS) -> Rounds:
+    """The order rotates, and a first round warms up without being counted."""
+    figures: dict[str, list[float]] = {name: [] for name in turns}
+    names = list(turns)
+    for number in range(rounds + 1):
+        first = number % len(names)
+        for name in names[first:] + names[:first]:
+            figures[name].append(turns[name]())
+    return Rounds({name: values[1:] for name, values in figures.items()})
+
+
+def cost(lab: Lab, proxy: Proxy, load: Load) -> Callable[[], float]:
+    """A turn that gives microseconds of CPU for each request."""
+
+    def turn() -> float:
+        before = proxy.process.cpu_seconds()
+        answered = load(lab, proxy)
+        # Closing the connections is part of the work.
+        time.sleep(0.05)
+        return (proxy.process.cpu_seconds() - before) * 1e6 / answered
+
+    return turn
+
+
+def p99(lab: Lab, proxy: Proxy, rate: int) -> Callable[[], float]:
+    """A turn that gives the 99th percentile in microseconds, at `rate` requests a second."""
+
+    def turn() -> float:
+        log = lab.write("")
+        h2load("--h1", "-c64", f"--rps={rate / 64}", f"--log-file={log}")(lab, proxy)
+        # The first request of each connection includes its set-up.
+        latencies = sorted(int(line.split()[2]) for line in log.read_text().splitlines()[64:])
+        return latencies[len(latencies) * 99 // 100]
+
+    return turn
+
+
+def kib_for_each_idle_client(proxy: Proxy, clients: int = 5000) -> float:
+    def connect(number: int) -> socket.socket:
+        client = socket.create_connection(("127.0.0.1", proxy.port), PATIENCE)
+        client.sendall(f"GET /small HTTP/1.1\r\nHost: bench\r\nX-User-Id: user-{number}\r\n\r\n".encode())
+        answer = b""
+        while not answer.endswith(b"x" * BODIES["small"]):
+            if not (more := client.recv(4096)):
+                raise VoidRunError(f"{proxy.name} closed an idle client")
+            answer += more
+        return client
+
+    for number in range(100):
+        connect(number).close()
+    time.sleep(2)
+    before = proxy.process.resident_kib()
+    held = [connect(number) for number in range(clients)]
+    time.sleep(3)
+    after = proxy.process.resident_kib()
+    for client in held:
+        client.close()
+    return (after - before) / clients
