@@ -29,7 +29,8 @@ async fn relay(mut client: TcpStream, upstream: SocketAddr) -> io::Result<()> {
     let mut upstream = TcpStream::connect(upstream).await?;
     client.set_nodelay(true)?;
     upstream.set_nodelay(true)?;
-    let ((from_client, to_client), (from_upstream, to_upstream)) = (client.split(), upstream.split());
+    let ((from_client, to_client), (from_upstream, to_upstream)) =
+        (client.split(), upstream.split());
     tokio::select! {
         ended = pump(from_client, to_upstream) => ended,
         ended = pump(from_upstream, to_client) => ended,

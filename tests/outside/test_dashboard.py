@@ -15,7 +15,7 @@ expect.set_options(timeout=30_000)
 def page():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1280, "height": 760})
+        page = browser.new_page(viewport={"width": 1280, "height": 800})
         errors = []
         page.on("pageerror", lambda error: errors.append(error))
         page.on("console", lambda it: "Content Security Policy" in it.text and errors.append(it.text))
@@ -116,7 +116,7 @@ def test_300_upstreams_behind_a_token_with_names_that_look_like_markup(lab, page
     page.get_by_label(f"Weight of {markup}").fill("2")
     page.locator("#apply[aria-disabled=false]").click()
     expect(page.locator("#failure")).to_contain_text("it is read-only")
-    page.get_by_label("Zoom in").click()
+    page.get_by_role("button", name="Zoom in").click()
     expect(page.locator("#ring path.arc").first).to_be_attached()
     page.set_viewport_size({"width": 420, "height": 1400})
     assert page.evaluate("document.documentElement.scrollWidth") == 420

@@ -56,5 +56,5 @@ export function colour(name) {
 export function tag(name) {
   const swatch = html("span", "swatch");
   swatch.style.background = colour(name);
-  return html("span", "", swatch, name ?? "nobody");
+  return html("span", "tag", swatch, name ?? "nobody");
 }

@@ -79,7 +79,7 @@ function drawShares(pool) {
     [owned, served] = [owned + share, served + busy];
   }
   const serving = pool.upstreams.filter(({ state }) => state !== "down" && state !== "drained");
-  picture.replaceChildren(...parts, ...middle(`${serving.length} of ${pool.upstreams.length}`, "upstreams serving"));
+  picture.replaceChildren(...parts, ...middle(`${serving.length}`, `of ${pool.upstreams.length} serving`));
   setText(caption, "Outside: share of keys. Inside: share of recent traffic. Zoom in to see the real arcs.");
 }
 
