@@ -88,10 +88,7 @@ fn haproxy_mix(mut a: u32) -> u64 {
 }
 
 pub(super) fn haproxy_hash(key: &[u8]) -> KeyHash {
-    // HAProxy reads the key as C's `char`, which is signed on x86.
-    let sdbm = |hash: u32, &byte: &u8| {
-        hash.wrapping_mul(65_599).wrapping_add_signed(byte.cast_signed().into())
-    };
+    let sdbm = |hash: u32, &byte: &u8| hash.wrapping_mul(65_599).wrapping_add(byte.into());
     KeyHash(haproxy_mix(key.iter().fold(0, sdbm)))
 }
 
