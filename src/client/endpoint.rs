@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use siphasher::sip::SipHasher13;
 
 use crate::clock::Time;
-use crate::config::{PoolConfig, Protocol, UpstreamTls};
+use crate::config::{HeadLimits, PoolConfig, Protocol, UpstreamTls};
 use crate::net::{Address, Host, Place};
 use crate::ring::KeyHash;
 
@@ -18,7 +18,7 @@ pub(crate) struct Endpoint {
     pub(crate) address: Address,
     pub(crate) protocol: Protocol,
     pub(super) tls: Option<UpstreamTls>,
-    pub(super) head_size: usize,
+    pub(super) head: HeadLimits,
     /// What the address stands for. Empty if its name does not resolve.
     pub(crate) sockets: Vec<Socket>,
 }
@@ -40,7 +40,7 @@ impl Endpoint {
         address: &Address,
         resolved: &[IpAddr],
         pool: &PoolConfig,
-        head_size: usize,
+        head: HeadLimits,
     ) -> Self {
         let locations = match &address.place {
             Place::Unix(path) => vec![Location::Unix(path.clone())],
@@ -54,7 +54,7 @@ impl Endpoint {
             address: address.clone(),
             protocol: pool.protocol,
             tls: pool.tls.clone().filter(|_| address.tls),
-            head_size,
+            head,
             sockets: locations.into_iter().map(socket).collect(),
         }
     }

@@ -21,8 +21,6 @@ use crate::config::Protocol;
 use crate::net::Stream;
 use crate::task::{LocalExecutor, OwnedTask};
 
-/// The most fields in an HTTP/1 head, on either leg.
-pub(crate) const MAX_FIELDS: usize = 256;
 const STREAM_WINDOW: u32 = 1 << 20;
 /// Never the limit, so that streams with slow clients cannot starve the others.
 const CONNECTION_WINDOW: u32 = 1 << 30;
@@ -69,20 +67,21 @@ where
         let io = TokioIo::new(UpstreamIo(stream));
         let failed = |error| DialError::Refused(io::Error::other(error));
         if protocol == Protocol::Http1 {
-            let (sender, connection) = http1::Builder::new()
-                .max_header_size(endpoint.head_size)
-                .max_headers(MAX_FIELDS)
-                .max_buf_size(endpoint.head_size.max(400 << 10))
+            let mut builder = http1::Builder::new();
+            builder
+                .max_header_size(endpoint.head.size)
+                .max_buf_size(endpoint.head.buffer_size())
                 .allow_spaces_after_header_name_in_responses(true)
-                .allow_obsolete_multiline_headers_in_responses(true)
-                .handshake(io)
-                .await
-                .map_err(failed)?;
+                .allow_obsolete_multiline_headers_in_responses(true);
+            if let Some(fields) = endpoint.head.fields {
+                builder.max_headers(fields);
+            }
+            let (sender, connection) = builder.handshake(io).await.map_err(failed)?;
             let driver = OwnedTask::spawn(connection.with_upgrades());
             return Ok(Self::Http1(Exclusive { sender, _driver: driver }));
         }
         let (sender, mut connection) = http2::Builder::new(LocalExecutor)
-            .max_header_list_size(endpoint.head_size as u32)
+            .max_header_list_size(endpoint.head.size as u32)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             // Each client that hangs up resets a stream, which must not cost others the link.

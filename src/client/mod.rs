@@ -10,4 +10,4 @@ mod link;
 pub(crate) use connections::{Connections, Lease, Wanted};
 pub(crate) use dial::{DialError, dial};
 pub(crate) use endpoint::{Endpoint, Socket};
-pub(crate) use link::{Link, MAX_FIELDS, SendError};
+pub(crate) use link::{Link, SendError};

@@ -24,7 +24,7 @@ pub(crate) use health::{HealthConfig, PassiveConfig};
 pub(crate) use listener::ListenerConfig;
 pub(crate) use pool::{OnMove, PoolConfig, PoolTimeouts, Protocol, RetryConfig};
 pub(crate) use problem::{Problem, Problems};
-pub(crate) use process::{AccessFormat, AdminConfig, Limits, LogConfig, Timeouts};
+pub(crate) use process::{AccessFormat, AdminConfig, HeadLimits, Limits, LogConfig, Timeouts};
 pub(crate) use reader::{Expansions, Reach, parse_duration};
 pub(crate) use session::CookieConfig;
 pub(crate) use tls::UpstreamTls;

@@ -79,7 +79,7 @@ pub(super) fn read_log(table: &mut Table) -> Option<LogConfig> {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
-    pub(crate) head_size: usize,
+    pub(crate) head: HeadLimits,
     pub(crate) body_size: Option<u64>,
     /// `None` means as many as the descriptor limit allows.
     pub(crate) connections: Option<usize>,
@@ -87,9 +87,24 @@ pub(crate) struct Limits {
     pub(crate) http2_resets: usize,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct HeadLimits {
+    pub(crate) size: usize,
+    /// On HTTP/1. `None` leaves hyper at its 100, the only number for which it allocates nothing.
+    pub(crate) fields: Option<usize>,
+}
+
+impl HeadLimits {
+    /// What hyper may buffer on one HTTP/1 connection.
+    pub(crate) fn buffer_size(self) -> usize {
+        self.size.max(400 << 10)
+    }
+}
+
 pub(super) fn read_limits(table: &mut Table) -> Option<Limits> {
     let head_size =
         table.get("head_size", size(1 << 10..=1 << 20), "The largest head, either way.");
+    let fields = table.get("head_fields", count(10..=10_000), "The most fields in an HTTP/1 head.");
     let streams = table.get("http2_streams", count(1..=100_000), "Open streams on one connection.");
     let resets = table.get(
         "http2_resets",
@@ -97,7 +112,7 @@ pub(super) fn read_limits(table: &mut Table) -> Option<Limits> {
         "Streams that a client may cancel on one connection in a second.",
     );
     Some(Limits {
-        head_size: head_size.unwrap_or(64 << 10) as usize,
+        head: HeadLimits { size: head_size.unwrap_or(64 << 10) as usize, fields },
         body_size: table.get("body_size", size(1..=1 << 50), "The largest request body."),
         connections: table.get("connections", count(1..=100_000_000), "Open client connections."),
         http2_streams: streams.unwrap_or(256) as u32,

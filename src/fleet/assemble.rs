@@ -10,7 +10,7 @@ use super::{
     Cause, Change, Events, Member, Moved, Plan, PoolState, ServedPool, Snapshot, Upstream,
 };
 use crate::client::Endpoint;
-use crate::config::{Config, PoolConfig, UpstreamConfig};
+use crate::config::{Config, HeadLimits, PoolConfig, UpstreamConfig};
 use crate::pool::{Pool, Tiers};
 use crate::ring::Ring;
 
@@ -41,7 +41,7 @@ impl Assembler {
     ) -> Result<Draft, String> {
         let previous = |name: &str| old.and_then(|(old, _)| old.pool(name));
         let pools = config.pools.iter().zip(members).map(|(pool, members)| {
-            let served = self.pool(pool, members, previous(&pool.name), config.limits.head_size);
+            let served = self.pool(pool, members, previous(&pool.name), config.limits.head);
             served.map_err(|why| format!("pools.{}: {why}", pool.name))
         });
         let snapshot = Arc::new(Snapshot { pools: pools.collect::<Result<_, _>>()?, config });
@@ -69,7 +69,7 @@ impl Assembler {
         config: &Arc<PoolConfig>,
         resolved: Resolved,
         old: Option<&Arc<ServedPool>>,
-        head_size: usize,
+        head: HeadLimits,
     ) -> Result<Arc<ServedPool>, String> {
         let known = old.into_iter().flat_map(|old| old.members.iter());
         let known: HashMap<_, _> = known.map(|member| (&member.config.name, member)).collect();
@@ -79,7 +79,7 @@ impl Assembler {
             );
         }
         let member = |(upstream, ips): (UpstreamConfig, Vec<IpAddr>)| {
-            let endpoint = Endpoint::new(&upstream.address, &ips, config, head_size);
+            let endpoint = Endpoint::new(&upstream.address, &ips, config, head);
             let (endpoint, state) = match known.get(&upstream.name) {
                 Some(old) if *old.endpoint == endpoint => {
                     (old.endpoint.clone(), old.upstream.clone())

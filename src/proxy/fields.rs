@@ -1,6 +1,6 @@
 //! Fields that belong to one hop, and so are not passed on.
 
-use http::header::{self, GetAll};
+use http::header::{self, Entry, GetAll};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub(super) const PREVIOUS_UPSTREAM: HeaderName =
@@ -88,10 +88,17 @@ fn read_hop(headers: &mut HeaderMap) -> Hop {
 }
 
 fn strip_connection(headers: &mut HeaderMap) {
+    let is_option = |item: &[u8]| {
+        item.eq_ignore_ascii_case(b"keep-alive") || item.eq_ignore_ascii_case(b"close")
+    };
+    if let Entry::Occupied(field) = headers.entry(header::CONNECTION)
+        && field.iter().all(|value| is_option(value.as_bytes()))
+    {
+        field.remove();
+        return;
+    }
     let named: Vec<_> = items(headers.get_all(header::CONNECTION))
-        .filter(|item| {
-            !item.eq_ignore_ascii_case(b"keep-alive") && !item.eq_ignore_ascii_case(b"close")
-        })
+        .filter(|item| !is_option(item))
         .filter_map(|item| HeaderName::from_bytes(item).ok())
         // Without these two the message would be routed or framed differently further on.
         .filter(|name| name != header::HOST && name != header::CONTENT_LENGTH)

@@ -1,14 +1,16 @@
 //! Sends a request to its upstream, or failing that along the key's preference list.
 
+use std::rc::Rc;
+
 use http::header::{CONNECTION, HOST, TE, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode, Version};
 use http_body::Body;
-use hyper::body::Incoming;
 
 use super::attempt::{Answer, Attempt, Seat};
 use super::exchange::Exchange;
 use super::retry::{Failure, Next, Retries, Stage};
+use super::source::Source;
 use super::table::LocalPool;
 use super::upload::{RequestBody, Upload, UploadGuard};
 use super::{Error, fields, forwarding, session, streams};
@@ -17,30 +19,20 @@ use crate::config::{OnMove, Protocol};
 use crate::fleet::Fault;
 use crate::pool::{KeptKey, Pick, Reason};
 
-pub(super) fn forward<'e>(
-    mut request: Request<Incoming>,
-    pool: &'e LocalPool,
-    exchange: &'e Exchange,
-) -> impl Future<Output = Result<Response<Answer>, Error>> + 'e {
-    let pick = request.extensions_mut().remove::<Pick>();
-    exchange.describe(&request, Some((pool, pick.as_ref())));
-    let mut journey = pick.and_then(|pick| Journey::prepare(request, pick, pool, exchange));
-    async move {
-        match &mut journey {
-            Some(journey) => journey.travel(pool, exchange).await,
-            None => Err(Error::NoUpstream),
-        }
-    }
-}
-
 /// A request that is ready to be sent.
-struct Journey {
+pub(super) struct Journey {
+    pool: Rc<LocalPool>,
+    /// Without the forwarding fields, which each attempt adds.
     head: Parts,
     upload: Option<UploadGuard>,
     pick: Pick,
     upstream: usize,
     wanted: Wanted,
     upgrades: bool,
+    /// Whether the peer is a trusted proxy.
+    trusted: bool,
+    /// Known only if a cookie may be issued.
+    came_over_tls: bool,
     /// The key's previous upstream, while handoff lasts.
     previous: Option<String>,
     /// Only if a stream has to follow it.
@@ -48,16 +40,18 @@ struct Journey {
 }
 
 impl Journey {
-    /// `None` if no upstream was picked.
+    /// Boxed, because hyper moves the future that holds it several times.
     #[inline]
-    fn prepare(
-        request: Request<Incoming>,
-        pick: Pick,
-        pool: &LocalPool,
+    pub(super) fn prepare(
+        mut request: Request<Source>,
+        pool: &Rc<LocalPool>,
         exchange: &Exchange,
-    ) -> Option<Self> {
+    ) -> Result<Box<Self>, Error> {
+        let pick = request.extensions_mut().remove::<Pick>();
+        exchange.describe(&request, Some((pool, pick.as_ref())));
+        let pick = pick.ok_or(Error::NoUpstream)?;
+        let upstream = pick.upstream.ok_or(Error::NoUpstream)?;
         let config = &pool.served.config;
-        let upstream = pick.upstream?;
         let previous =
             (!config.handoff.is_zero()).then(|| pool.pool.previous_upstream(&pick, &request));
         let key = (config.on_move == OnMove::Close)
@@ -71,7 +65,6 @@ impl Journey {
             matches!(name, "expect" | "ringway-previous-upstream")
                 || (!trusted && forwarding::is_claim(name))
         });
-        forwarding::add(&mut head.headers, &exchange.peer, trusted, exchange.client, head.version);
         let upgrade = hop.upgrade.filter(|_| head.version == Version::HTTP_11);
         let upgrades = upgrade.is_some();
         // HTTP/2 has no upgrades, so those take an HTTP/1 connection in any pool.
@@ -95,7 +88,10 @@ impl Journey {
             UploadGuard(Upload::new(body, &exchange.peer, keeps))
         });
         let wanted = Wanted { hash: pick.hash, protocol };
-        Some(Self {
+        Ok(Box::new(Self {
+            pool: pool.clone(),
+            trusted,
+            came_over_tls: false,
             head,
             upload,
             pick,
@@ -104,20 +100,17 @@ impl Journey {
             upgrades,
             previous: previous.flatten(),
             key,
-        })
+        }))
     }
 
-    async fn travel(
-        &mut self,
-        pool: &LocalPool,
-        exchange: &Exchange,
-    ) -> Result<Response<Answer>, Error> {
+    pub(super) async fn travel(&mut self, exchange: &Exchange) -> Result<Response<Answer>, Error> {
+        let pool = &*self.pool.clone();
         let config = &pool.served.config;
         let mut retries = Retries::default();
         pool.ledger.budget.earn(&config.retry);
         loop {
             let seat = self.take_seat(pool, exchange, &retries);
-            let request = self.next_request(&seat)?;
+            let request = self.next_request(&seat, exchange)?;
             let upload = self.upload.as_ref().map(|guard| &guard.0);
             let attempt = Attempt {
                 exchange,
@@ -168,7 +161,11 @@ impl Journey {
 
     /// Hands out the head, and keeps a copy for another attempt.
     #[inline]
-    fn next_request(&mut self, seat: &Seat) -> Result<Request<RequestBody>, Error> {
+    fn next_request(
+        &mut self,
+        seat: &Seat,
+        exchange: &Exchange,
+    ) -> Result<Request<RequestBody>, Error> {
         let body = self.upload.as_ref().map(|guard| guard.0.read()).unwrap_or_default();
         let mut request = Request::new(body);
         *request.method_mut() = self.head.method.clone();
@@ -176,6 +173,10 @@ impl Journey {
         // The original goes, because hyper reuses its room for the response.
         *request.headers_mut() = self.head.headers.clone();
         std::mem::swap(request.headers_mut(), &mut self.head.headers);
+        let Exchange { peer, client, version, .. } = exchange;
+        forwarding::add(request.headers_mut(), peer, self.trusted, *client, *version);
+        self.came_over_tls =
+            self.pick.session.is_some() && forwarding::came_over_tls(request.headers());
         if let Some(name) =
             self.previous.as_deref().and_then(|name| HeaderValue::from_bytes(name.as_bytes()).ok())
         {
@@ -204,8 +205,7 @@ impl Journey {
         }
         if let Some(session) = &self.pick.session
             && let Some(cookie) = pool.pool.cookie()
-            && let Some(value) =
-                cookie.issue(session, self.upstream, forwarding::came_over_tls(&self.head.headers))
+            && let Some(value) = cookie.issue(session, self.upstream, self.came_over_tls)
         {
             session::set_cookie(response.headers_mut(), value);
         }

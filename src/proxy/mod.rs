@@ -11,12 +11,14 @@ mod forwarding;
 mod peer;
 mod retry;
 mod session;
+mod source;
 mod streams;
 mod table;
 mod tunnel;
 mod upload;
 
 use std::convert::Infallible;
+use std::future::ready;
 use std::rc::Rc;
 
 use http::{Request, Response};
@@ -30,36 +32,37 @@ pub(crate) use table::Proxy;
 
 use crate::key::ClientAddr;
 use crate::pool::StickyLayer;
-use attempt::Answer;
 use exchange::Exchange;
+use forward::Journey;
+use source::Source;
 
 /// Answers one request, whatever goes wrong.
 pub(crate) fn serve(
     peer: &Rc<Peer>,
-    mut request: Request<Incoming>,
+    request: Request<Incoming>,
 ) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> + use<> {
+    let mut request = Source::of(request);
     // Observe. Dropping the exchange writes the log line and the metrics, also on cancellation.
     let exchange = Exchange::begin(peer, &request);
     // Refuse what is malformed or too large, then choose the pool by host and path.
     let routed = admit::admit(&mut request, peer).and_then(|()| peer.proxy.route(&request));
-    if routed.is_err() {
-        exchange.describe(&request, None);
-    }
+    let journey = routed.inspect_err(|_| exchange.describe(&request, None)).and_then(|pool| {
+        if pool.keys_on_ip {
+            request.extensions_mut().insert(ClientAddr(exchange.client));
+        }
+        session::offer_shared_key(&mut request, &pool, peer);
+        ServiceBuilder::new()
+            // Find the key, and pick its upstream.
+            .layer(StickyLayer::new(pool.pool.clone()))
+            // Make the request fit for the next hop.
+            .service_fn(|request| ready(Journey::prepare(request, &pool, &exchange)))
+            .call(request)
+            .into_inner()
+    });
     async move {
-        let outcome: Result<Response<Answer>, Error> = match routed {
-            Ok(pool) => {
-                if pool.keys_on_ip {
-                    request.extensions_mut().insert(ClientAddr(exchange.client));
-                }
-                session::offer_shared_key(&mut request, &pool, &exchange.peer);
-                ServiceBuilder::new()
-                    // Find the key, and pick its upstream.
-                    .layer(StickyLayer::new(pool.pool.clone()))
-                    // Send the request there, or failing that along the key's preference list.
-                    .service_fn(|request| forward::forward(request, &pool, &exchange))
-                    .call(request)
-                    .await
-            }
+        let outcome = match journey {
+            // Send it there, or failing that along the key's preference list.
+            Ok(mut journey) => journey.travel(&exchange).await,
             Err(error) => Err(error),
         };
         // Stream the answer back, or turn the failure into one.

@@ -7,9 +7,9 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
 
 use super::peer::Busy;
+use super::source::Source;
 use super::{Error, Peer};
 use crate::clock::Time;
 
@@ -17,7 +17,7 @@ use crate::clock::Time;
 const MAX_KEPT: u64 = 64 * 1024;
 
 pub(super) struct Upload {
-    source: RefCell<Incoming>,
+    source: RefCell<Source>,
     length: Option<u64>,
     limit: Option<u64>,
     received: Cell<u64>,
@@ -45,7 +45,7 @@ pub(super) enum State {
 
 impl Upload {
     /// `keeps` is whether the request could ever be sent again once a part has gone out.
-    pub(super) fn new(source: Incoming, peer: &Rc<Peer>, keeps: bool) -> Rc<Self> {
+    pub(super) fn new(source: Source, peer: &Rc<Peer>, keeps: bool) -> Rc<Self> {
         let length = source.size_hint().exact();
         Rc::new(Self {
             source: source.into(),

@@ -12,7 +12,6 @@ use tokio::io::AsyncWriteExt;
 
 use super::connection::Connection;
 use super::io::{ClientIo, Traffic};
-use crate::client::MAX_FIELDS;
 use crate::clock::Time;
 use crate::fleet::Refusal;
 use crate::proxy;
@@ -43,13 +42,14 @@ pub(super) async fn serve(connection: &Connection, mut io: ClientIo) -> Option<C
     io.stays_open = true;
     let peer = &connection.peer;
     let traffic = io.traffic.clone();
-    let head_size = peer.proxy.limits.get().head_size;
-    let mut hyper = Builder::new()
-        .max_header_size(head_size)
-        .max_headers(MAX_FIELDS)
-        .max_buf_size(head_size.max(400 << 10))
-        .header_read_timeout(None)
-        .serve_connection(TokioIo::new(io), service_fn(|request| proxy::serve(peer, request)));
+    let head = peer.proxy.limits.get().head;
+    let mut builder = Builder::new();
+    builder.max_header_size(head.size).max_buf_size(head.buffer_size()).header_read_timeout(None);
+    if let Some(fields) = head.fields {
+        builder.max_headers(fields);
+    }
+    let service = service_fn(|request| proxy::serve(peer, request));
+    let mut hyper = builder.serve_connection(TokioIo::new(io), service);
 
     let mut watch = Watch::new(connection, &traffic);
     let end = poll_fn(|cx| {

@@ -11,6 +11,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use pin_project_lite::pin_project;
 
+use super::batch::Batched;
 use super::connection::Connection;
 use super::io::ClientIo;
 use crate::clock::{Alarm, Time};
@@ -24,14 +25,18 @@ const CONNECTION_WINDOW: u32 = 8 << 20;
 pub(super) async fn serve(connection: &Connection, io: ClientIo) {
     let peer = &connection.peer;
     let traffic = io.traffic.clone();
+    let io = Batched::new(io);
     let limits = peer.proxy.limits.get();
     let hyper = Builder::new(Streams(peer.clone()))
-        .max_header_list_size(limits.head_size as u32)
+        .max_header_list_size(limits.head.size as u32)
         .max_concurrent_streams(limits.http2_streams)
         .max_pending_accept_reset_streams(limits.http2_resets)
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
-        .serve_connection(TokioIo::new(io), service_fn(|request| proxy::serve(peer, request)));
+        .serve_connection(
+            TokioIo::new(io.clone()),
+            service_fn(|request| proxy::serve(peer, request)),
+        );
     let mut hyper = pin!(hyper);
 
     let mut leaving_since = None;
@@ -41,7 +46,8 @@ pub(super) async fn serve(connection: &Connection, io: ClientIo) {
                 peer.proxy.count_refusal(Refusal::Http2Resets);
                 return Poll::Ready(());
             }
-            if hyper.as_mut().poll(cx).is_ready() {
+            let has_ended = hyper.as_mut().poll(cx).is_ready();
+            if matches!(io.poll_send(cx), Poll::Ready(Err(_))) || has_ended {
                 return Poll::Ready(());
             }
             // Streams end in tasks of their own, so a busy connection has to look again later.

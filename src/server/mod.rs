@@ -1,6 +1,7 @@
 //! Listeners, workers and client connections.
 
 mod accept;
+mod batch;
 mod connection;
 mod http1;
 mod http2;
