@@ -28,6 +28,9 @@ mod clock;
 mod config;
 mod discovery;
 mod fleet;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod health;
 mod key;
 mod log;

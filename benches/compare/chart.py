@@ -22,10 +22,12 @@ def draw(rows: dict[str, dict[str, float]]) -> str:
             y += BAR
         y += GAP
     width = round(LEFT + UNIT * max(1.5, *(max(ratios.values()) for ratios in rows.values())) + 50)
-    return "\n".join([
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{y}" font-family="sans-serif" font-size="12">',
-        '<rect width="100%" height="100%" fill="#fff"/>',
-        f'<path d="M{LEFT + UNIT} {TOP - 6}V{y - GAP + 4}" stroke="#ccc"/>',
-        *parts,
-        "</svg>\n",
-    ])
+    return "\n".join(
+        [
+            f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{y}" font-family="sans-serif" font-size="12">',
+            '<rect width="100%" height="100%" fill="#fff"/>',
+            f'<path d="M{LEFT + UNIT} {TOP - 6}V{y - GAP + 4}" stroke="#ccc"/>',
+            *parts,
+            "</svg>\n",
+        ]
+    )

@@ -161,7 +161,9 @@ def envoy(lab: Lab, setup: Setup) -> Proxy:
     if setup.tls:
         files = {"certificate_chain": {"filename": "site.pem"}, "private_key": {"filename": "site.pem.key"}}
         context = {"tls_certificates": [files]}
-        chain["transport_socket"] = extension("transport_sockets.tls.v3.DownstreamTlsContext", common_tls_context=context)
+        chain["transport_socket"] = extension(
+            "transport_sockets.tls.v3.DownstreamTlsContext", common_tls_context=context
+        )
     endpoints = [{"lb_endpoints": [{"endpoint": {"address": address(it)}} for it in setup.upstreams]}]
     assignment = {"cluster_name": "web", "endpoints": endpoints}
     resources = {

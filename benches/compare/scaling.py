@@ -43,7 +43,9 @@ def many_clients() -> Iterator[str]:
     for start in (proxies.ringway, proxies.nginx, proxies.haproxy):
         with Lab() as lab:
             proxy = start(lab, Setup(proxies.upstreams(lab)[0]))
-            rounds = take_turns({str(count): cost(lab, proxy, wrk("small", count, seconds=3)) for count in (500, 5000)}, 5)
+            rounds = take_turns(
+                {str(count): cost(lab, proxy, wrk("small", count, seconds=3)) for count in (500, 5000)}, 5
+            )
         few, many = rounds.median("500"), rounds.median("5000")
         yield f"{proxy.name}: {few:.1f} µs at 500 clients, {many:.1f} at 5,000: {rounds.ratio('5000', '500'):.2f} times."
 

@@ -8,6 +8,8 @@ mod exchange;
 mod fields;
 mod forward;
 mod forwarding;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod peer;
 mod retry;
 mod session;

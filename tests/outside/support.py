@@ -82,10 +82,10 @@ class Lab:
         path.write_text(text)
         return path
 
-    def run(self, command, **options):
+    def run(self, command, check=True, **options):
         arguments = shlex.split(command) if isinstance(command, str) else command
-        options = {"cwd": self.directory, "check": True, "timeout": 600, "text": True} | options
-        return subprocess.run(arguments, stdout=subprocess.PIPE, **options).stdout
+        options = {"cwd": self.directory, "timeout": 600, "text": True} | options
+        return subprocess.run(arguments, stdout=subprocess.PIPE, check=check, **options).stdout
 
     def spawn(self, arguments, *ports):
         log = self.write("", ".log")

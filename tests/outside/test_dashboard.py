@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
+
 from support import RINGWAY, Balancer, ask_each, placement, pool
 
 expect.set_options(timeout=30_000)

@@ -3,6 +3,7 @@
 import random
 
 import pytest
+
 from support import free_ports, placement, pool, until
 
 
@@ -19,7 +20,9 @@ class Dns:
         self.stop()
         lines = ["no-resolv", "no-hosts", "local=/test/", "local-ttl=1", "bind-interfaces", "listen-address=127.0.0.1"]
         lines += [f"host-record={name},127.0.0.{last}" for name, last in hosts]
-        lines += [f"srv-host=_http._tcp.app.test,{it},{self.web},{priority},{weight}" for it, priority, weight in services]
+        lines += [
+            f"srv-host=_http._tcp.app.test,{it},{self.web},{priority},{weight}" for it, priority, weight in services
+        ]
         config = self.lab.write("\n".join([*lines, f"port={self.port}", ""]))
         self.process = self.lab.spawn(["dnsmasq", "--no-daemon", f"--conf-file={config}"], self.port)
 

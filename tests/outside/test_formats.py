@@ -7,6 +7,7 @@ import tomllib
 
 import jsonschema
 import pytest
+
 from support import RINGWAY, ROOT, placement, pool
 
 
@@ -29,7 +30,14 @@ def test_the_api_keeps_to_its_description(lab):
     # removed upstream can be put back.
     unfit = "positive_data_acceptance,ignored_auth,use_after_free"
     for extra in [["--config-file", config], []]:
-        command = ["schemathesis", *extra, "run", f"{ours.admin}/openapi.json", "-H", "Authorization: Bearer open-sesame"]
+        command = [
+            "schemathesis",
+            *extra,
+            "run",
+            f"{ours.admin}/openapi.json",
+            "-H",
+            "Authorization: Bearer open-sesame",
+        ]
         command += ["--exclude-path", "/v1/events", "--exclude-checks", unfit, "--seed", "1", "-n", "20", "--no-color"]
         result = subprocess.run(command, cwd=lab.directory, capture_output=True, text=True, timeout=300, check=False)
         assert result.returncode == 0, result.stdout

@@ -5,6 +5,7 @@ import random
 import re
 
 import pytest
+
 from support import RINGWAY, ask_each, free_ports, placement, pool
 
 KEYS = 10_000
@@ -82,7 +83,10 @@ def envoy(lab, servers, key):
         return {"socket_address": {"address": host, "port_value": int(port)}}
 
     def typed(name, message, **fields):
-        return {"name": name, "typed_config": {"@type": f"type.googleapis.com/envoy.extensions.filters.{message}", **fields}}
+        return {
+            "name": name,
+            "typed_config": {"@type": f"type.googleapis.com/envoy.extensions.filters.{message}", **fields},
+        }
 
     route = {"match": {"prefix": "/"}, "route": {"cluster": "web", "hash_policy": [ENVOY[key]]}}
     manager = typed(
@@ -92,7 +96,9 @@ def envoy(lab, servers, key):
         http_filters=[typed("router", "http.router.v3.Router")],
         route_config={"virtual_hosts": [{"name": "web", "domains": ["*"], "routes": [route]}]},
     )
-    endpoints = [{"endpoint": {"address": address(it["address"])}, "load_balancing_weight": it["weight"]} for it in servers]
+    endpoints = [
+        {"endpoint": {"address": address(it["address"])}, "load_balancing_weight": it["weight"]} for it in servers
+    ]
     assignment = {"cluster_name": "web", "endpoints": [{"lb_endpoints": endpoints}]}
     resources = {
         "listeners": [{"address": address(f"127.0.0.1:{port}"), "filter_chains": [{"filters": [manager]}]}],

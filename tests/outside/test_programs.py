@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
-from support import RINGWAY, ask_each, free_ports, placement, pool, until
 from websockets.sync.client import connect
 from websockets.sync.server import serve
+
+from support import RINGWAY, ask_each, free_ports, placement, pool, until
 
 TLS = "tls = { cert = 'site.pem', key = 'site.key' }"
 
@@ -65,7 +66,11 @@ def test_curl_and_h2load_over_tls_to_nginx_over_tls(lab, certificate, protocol):
 
 @pytest.mark.parametrize(
     "generate",
-    ["genrsa -traditional -out site.key 2048", "ecparam -genkey -name prime256v1 -out site.key", "genpkey -algorithm ed25519 -out site.key"],
+    [
+        "genrsa -traditional -out site.key 2048",
+        "ecparam -genkey -name prime256v1 -out site.key",
+        "genpkey -algorithm ed25519 -out site.key",
+    ],
 )
 def test_each_form_of_key_that_openssl_writes(lab, generate):
     lab.run(f"openssl {generate}")
@@ -91,7 +96,9 @@ def test_websockets(lab):
 
     with serve(echo, "127.0.0.1", 0, subprotocols=["chat"], max_size=None) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        ours = lab.ringway(pool([f"127.0.0.1:{server.socket.getsockname()[1]}"], "health.enabled = false", "query:room"))
+        ours = lab.ringway(
+            pool([f"127.0.0.1:{server.socket.getsockname()[1]}"], "health.enabled = false", "query:room")
+        )
         with connect(f"ws://127.0.0.1:{ours.port}/?room=7", subprotocols=["chat"], max_size=None, proxy=None) as socket:
             for message in ["héllo", os.urandom(3_000_000)]:
                 socket.send(message)
@@ -125,7 +132,9 @@ def test_grpc(lab, certificate, secure):
     ours = lab.ringway(pool(upstreams, "protocol = 'http2'"), TLS if secure else "")
     target, direct = f"127.0.0.1:{ours.port}", [("grpc.enable_http_proxy", 0)]
     credentials = grpc.ssl_channel_credentials(certificate.read_bytes())
-    with grpc.secure_channel(target, credentials, direct) if secure else grpc.insecure_channel(target, direct) as channel:
+    with (
+        grpc.secure_channel(target, credentials, direct) if secure else grpc.insecure_channel(target, direct) as channel
+    ):
         unary = channel.unary_unary("/Test/Unary")
         for key in (f"user-{i}" for i in range(20)):
             reply, call = unary.with_call(b"x" * 200_000, timeout=30, metadata=[("x-user-id", key)])

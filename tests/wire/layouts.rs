@@ -1,10 +1,29 @@
 //! What works on `even` works on every other layout.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::*;
 
 const LAYOUTS: [&str; 4] = ["points", "nginx", "haproxy", "envoy"];
+
+/// `tests/outside/record_owners.py` made the file, by asking the real products.
+#[tokio::test]
+async fn keys_go_where_nginx_haproxy_and_envoy_sent_them() {
+    let sandbox = Sandbox::new();
+    let mut layouts = Vec::new();
+    for line in include_str!("../recorded_owners.jsonl").lines() {
+        let case: Value = serde_json::from_str(line).unwrap();
+        let owners = case["owners"].as_array().unwrap();
+        sandbox.configure(case["config"].as_str().unwrap());
+        let input: String = keys(owners.len()).map(|key| key + "\n").collect();
+        let located = sandbox.run_with_input(&["locate"], &input).await.stdout;
+        let ours: Vec<_> = located.lines().map(|line| line.split_once('\t').unwrap().1).collect();
+        assert_eq!(ours, *owners, "{}", case["config"]);
+        layouts.push(case["layout"].clone());
+    }
+    layouts.dedup();
+    assert_eq!(layouts, LAYOUTS[1..]);
+}
 
 #[tokio::test]
 async fn only_the_keys_of_an_upstream_that_is_down_or_drained_move() {

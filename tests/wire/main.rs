@@ -16,6 +16,7 @@ mod http2;
 mod layouts;
 mod limits;
 mod logging;
+mod manual;
 mod reload;
 mod restart;
 mod sticky;

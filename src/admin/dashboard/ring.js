@@ -108,7 +108,8 @@ async function drawArcs(pool) {
   const [start, width] = visible(pool);
   const id = `${pool.name} ${pool.fingerprint} ${start} ${width}`;
   if (loaded.id !== id) {
-    const wanted = (loaded = { id, arcs: [] });
+    loaded = { id, arcs: [] };
+    const wanted = loaded;
     /** @type {{arcs: Arc[]}} */
     const page = await ask("GET", `${poolPath(pool.name, "arcs")}?start=${hex(start)}&limit=${2 * MOST_ARCS}`);
     wanted.arcs = page.arcs.filter((arc) => hash(arc.start) < start + width);

@@ -1,0 +1,99 @@
+//! What the targets in `fuzz/` call. No ordinary build has this module.
+
+use std::sync::{Arc, LazyLock};
+
+use http::{HeaderName, HeaderValue, Request};
+
+use crate::config::{Config, ConfigFile, Edit, Expansions, Fields, Reach};
+use crate::key::KeySource;
+use crate::net::Address;
+use crate::pool::{Pool, Tiers};
+use crate::ring::Layout;
+
+/// A config is refused with a message or accepted, and then stays valid through an edit.
+pub fn config(bytes: &[u8]) {
+    let expansions = Expansions::default();
+    let parse = |file: &ConfigFile| Config::parse(file, Reach::Only(&expansions));
+    let file = ConfigFile { path: "fuzz.toml".into(), bytes: bytes.into() };
+    let config = match parse(&file) {
+        Ok(config) => config,
+        Err(problems) => return assert!(problems.to_string().contains("fuzz.toml")),
+    };
+    let pool = &config.pools[0];
+    let Some((first, rest)) = pool.upstreams.split_first() else { return };
+    let upstreams_after = |edit| {
+        let (edited, _) = file.edited(&pool.name, &first.name, &edit).ok()?;
+        Some(parse(&edited).map(|config| config.pools[0].upstreams.clone()))
+    };
+    if let Some(after) =
+        upstreams_after(Edit::Patch(Fields { weight: Some(0.0), ..<_>::default() }))
+    {
+        let after = after.unwrap();
+        assert_eq!((&after[0].name, after[0].weight, &after[1..]), (&first.name, 0.0, rest));
+    }
+    if let Some(after) = upstreams_after(Edit::Delete).filter(|_| !rest.is_empty()) {
+        assert_eq!(after.unwrap(), rest);
+    }
+}
+
+/// An address or a key source means the same after it has been printed.
+pub fn setting(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    if let Ok(address) = text.parse::<Address>() {
+        assert_eq!(address.to_string().parse(), Ok(address));
+    }
+    if let Ok(source) = text.parse::<KeySource>() {
+        assert_eq!(source.to_string().parse(), Ok(source));
+    }
+}
+
+const ROUTED: &str = r#"
+listeners.address = ":80"
+routes = [{ host = "*.example.com", path_prefix = "/docs", pool = "web" }, { pool = "web" }]
+[pools.web]
+key = ["header:x-user-id", "cookie:sid", "query:room", "path:/docs/{id}", "path", "uri", "host"]
+upstreams = ["a:1", "b:1"]
+cookie.pin = true
+"#;
+
+/// A request, written as its target and then a field on each line, is routed and placed.
+pub fn request(bytes: &[u8]) {
+    static SETUP: LazyLock<(Config, Pool)> = LazyLock::new(|| {
+        let file = ConfigFile { path: "fuzz.toml".into(), bytes: ROUTED.into() };
+        let config = Config::parse(&file, Reach::Placement).unwrap();
+        let web = &config.pools[0];
+        let pool =
+            Pool::configured(web, Arc::new(Tiers::build(&web.rings(&web.upstreams)).unwrap()));
+        (config, pool)
+    });
+    let (config, pool) = &*SETUP;
+
+    let mut lines = bytes.split(|&byte| byte == b'\n');
+    let Ok(mut request) = Request::get(lines.next().unwrap_or_default()).body(()) else { return };
+    let field = |line: &[u8]| {
+        let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
+        Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(&value[1..]).ok()?))
+    };
+    request.headers_mut().extend(lines.take(100).filter_map(field));
+
+    assert_eq!(config.routes.find(&request), Some(0));
+    assert!(pool.pick(&request).upstream().is_some());
+    for source in pool.sources() {
+        for layout in [Layout::Even, Layout::Nginx, Layout::Haproxy, Layout::Envoy] {
+            source.find(&request, layout).inspect(|key| _ = pool.locate(key));
+        }
+    }
+    crate::proxy::fuzzing::read_fields(request.into_parts().0.headers);
+}
+
+/// The inputs under `fuzz/seeds` include each one that ever found a fault.
+#[test]
+fn every_seed_passes() {
+    let targets: [fn(&[u8]); 3] = [config, setting, request];
+    for (name, target) in ["config", "setting", "request"].into_iter().zip(targets) {
+        let directory = format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"));
+        for seed in std::fs::read_dir(directory).unwrap() {
+            target(&std::fs::read(seed.unwrap().path()).unwrap());
+        }
+    }
+}
