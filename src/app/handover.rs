@@ -4,7 +4,7 @@
 //! descriptors, then a JSON `Will` up to the end of the stream, and answers with one byte once it
 //! is serving. Old and new are different releases, so fields may only be added to the will.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::env;
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
@@ -36,6 +36,9 @@ struct Will {
     admin: Option<SocketAddr>,
     /// By pool and upstream.
     upstreams: HashMap<String, HashMap<String, Carried>>,
+    /// By pool, the upstreams that have an address to dial.
+    #[serde(default)]
+    resolved: HashMap<String, HashSet<String>>,
 }
 
 /// A socket, with the address that the config gives for it.
@@ -52,7 +55,12 @@ pub(super) async fn to_successor(
         let carried = members.map(|it| (it.config.name.clone(), it.upstream.condition().carry()));
         (served.config.name.clone(), carried.collect())
     });
+    let resolved = snapshot.pools.iter().map(|served| {
+        let members = served.members.iter().filter(|it| !it.endpoint.sockets.is_empty());
+        (served.config.name.clone(), members.map(|it| it.config.name.clone()).collect())
+    });
     let will = Will {
+        resolved: resolved.collect(),
         listeners: listeners.iter().map(|(address, _)| *address).collect(),
         admin: admin.as_ref().map(|(address, _)| *address),
         upstreams: upstreams.collect(),
@@ -137,15 +145,25 @@ impl Inheritance {
         self.will.admin.take_if(|own| *own == address).and_then(|_| self.sockets.pop())
     }
 
-    pub(super) fn resume(&self, snapshot: &Snapshot) {
+    /// Fails while DNS does, since only the old process has the last good answers.
+    pub(super) fn resume(&self, snapshot: &Snapshot) -> anyhow::Result<()> {
         for served in &snapshot.pools {
-            let Some(carried) = self.will.upstreams.get(&served.config.name) else { continue };
-            for member in served.members.iter() {
+            let (pool, members) = (&served.config.name, &served.members);
+            if let Some(resolved) = self.will.resolved.get(pool).filter(|it| !it.is_empty()) {
+                let mut unresolved = members.iter().filter(|it| it.endpoint.sockets.is_empty());
+                ensure!(
+                    !members.is_empty() && !unresolved.any(|it| resolved.contains(&it.config.name)),
+                    "pools.{pool}: DNS does not give the upstreams in use: try again when it does"
+                );
+            }
+            let Some(carried) = self.will.upstreams.get(pool) else { continue };
+            for member in members.iter() {
                 if let Some(carried) = carried.get(&member.config.name) {
                     member.upstream.condition().resume(carried);
                 }
             }
         }
+        Ok(())
     }
 
     pub(super) fn confirm(mut self) {

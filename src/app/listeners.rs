@@ -1,9 +1,10 @@
 //! The listening sockets, kept through reloads and handovers.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv6Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 
+use socket2::SockRef;
 use tracing::info;
 
 use crate::config::Config;
@@ -34,6 +35,13 @@ impl Listeners {
             let (id, socket) = match spare.iter().position(|(own, ..)| *own == address) {
                 Some(position) => {
                     let (_, id, socket) = spare.remove(position);
+                    if address.ip() == Ipv6Addr::UNSPECIFIED
+                        && SockRef::from(&**socket).only_v6()?
+                        && !shares_port_with_ipv4(address, config)
+                    {
+                        let why = "would have to take IPv4 too: this change needs a restart";
+                        return Err(io::Error::other(format!("the listener on {address} {why}")));
+                    }
                     (id, socket.clone())
                 }
                 None => (None, self.bind(address, config)?.into()),
@@ -50,9 +58,7 @@ impl Listeners {
 
     fn bind(&self, address: SocketAddr, config: &Config) -> io::Result<TcpListener> {
         let shares_port = |other: SocketAddr| other.port() == address.port() && other != address;
-        let only_v6 =
-            config.listeners.iter().any(|it| it.address.is_ipv4() && shares_port(it.address));
-        bind(address, only_v6).map_err(|error| {
+        bind(address, shares_port_with_ipv4(address, config)).map_err(|error| {
             let own = self.sockets().into_iter().map(|(own, _)| own);
             match own.chain(self.inherited.iter().map(|(own, _)| *own)).find(|&own| shares_port(own)) {
                 Some(own) if error.kind() == io::ErrorKind::AddrInUse => io::Error::other(format!(
@@ -87,6 +93,10 @@ impl Listeners {
             info!("no longer accepting on {}", bound_address(gone));
         }
     }
+}
+
+fn shares_port_with_ipv4(address: SocketAddr, config: &Config) -> bool {
+    config.listeners.iter().any(|it| it.address.is_ipv4() && it.address.port() == address.port())
 }
 
 fn bound_address(listener: &Listener) -> SocketAddr {

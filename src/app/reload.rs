@@ -133,7 +133,7 @@ impl App {
             self.diagnostics.set_level(config.log.level);
             self.watcher.tried(&config.sources);
             for setting in &restart_required {
-                warn!("the change to {setting} needs a restart, or a handover with SIGUSR2");
+                warn!("the change to {setting} needs a restart");
             }
         }
         Reloaded { pools: plans, restart_required }

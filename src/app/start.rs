@@ -65,7 +65,7 @@ impl App {
         let snapshot =
             assembler.assemble(config.clone(), members, None).map_err(|why| anyhow!(why))?.snapshot;
         if let Some(inheritance) = &inheritance {
-            inheritance.resume(&snapshot);
+            inheritance.resume(&snapshot)?;
         }
         let mut monitors = Monitors::default();
         let first_checks = monitors.follow(&snapshot).shared();

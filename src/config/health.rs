@@ -66,7 +66,11 @@ pub(crate) struct PassiveConfig {
 
 pub(super) fn read_passive(table: &mut Table) -> Option<PassiveConfig> {
     let failures = table.get("failures", count(1..=100_000), "Failed requests in a row to eject.");
-    let statuses = table.get("statuses", statuses(), "Statuses that count as failures.");
+    let errors = statuses().then(|all| match all.0.iter().all(|range| *range.start() >= 400) {
+        true => Ok(all),
+        false => Err("only an error can count as a failure: use statuses from 400 up".into()),
+    });
+    let statuses = table.get("statuses", errors, "Statuses that count as failures.");
     let max_share =
         table.get("max_share", number(0.0..=1.0), "The part of a pool that may be out.");
     let duration = seconds(table, "duration", 10, "Of a first ejection. Each further one doubles.");

@@ -100,6 +100,7 @@ fn each_mistake_names_its_cause() {
         ("seed = ''", "this is empty"),
         ("max_load = 0.9", "from 1 to 1000"),
         ("health.host = 'a'", "only an HTTP check"),
+        ("passive.statuses = [302, 500]", "from 400 up"),
         ("health.interval = '0s'", "at least \"1ms\""),
         ("tls.verify = false", "https://"),
         ("dns.name = 'a.test'", "either upstreams or a dns name"),

@@ -67,12 +67,18 @@ impl KeySource {
         })
     }
 
+    /// Whether this source could take a key from `path`.
+    pub(crate) fn reads(&self, path: &str) -> bool {
+        match &self.0 {
+            Kind::Pattern(pattern) => pattern.fits(path),
+            kind => matches!(kind, Kind::Path | Kind::Uri),
+        }
+    }
+
     /// What a log may show in place of `path`, if this source finds a key in it.
     pub(crate) fn mask_for_path(&self, path: &str, gave_the_key: bool) -> Option<&str> {
         match &self.0 {
-            Kind::Pattern(pattern) if gave_the_key || pattern.capture(path).is_some() => {
-                Some(pattern.as_str())
-            }
+            Kind::Pattern(pattern) if gave_the_key || pattern.fits(path) => Some(pattern.as_str()),
             Kind::Path | Kind::Uri if gave_the_key => Some("{path}"),
             _ => None,
         }

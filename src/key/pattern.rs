@@ -31,6 +31,12 @@ impl Pattern {
         self.find(segments, |actual, literal| actual == literal)
     }
 
+    /// Whether the path has a key in it, as it is spelled or as a backend may read it.
+    pub(super) fn fits(&self, path: &str) -> bool {
+        let plain = || super::path::normalise(path.as_bytes());
+        self.capture(path).is_some() || self.capture_plain(&plain()).is_some()
+    }
+
     fn find<S: Copy>(
         &self,
         mut actual: impl Iterator<Item = S>,

@@ -170,7 +170,12 @@ impl fmt::Display for Place {
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", if self.tls { "https://" } else { "" }, self.place)
+        let scheme = if self.tls { "https://" } else { "" };
+        match &self.place {
+            // With its final dot, if it has one, which keeps the resolver's search list off it.
+            Place::Tcp(Host::Name(name), port) => write!(f, "{scheme}{name}:{port}"),
+            place => write!(f, "{scheme}{place}"),
+        }
     }
 }
 
@@ -185,7 +190,7 @@ mod tests {
     fn spellings_of_one_address_agree() {
         for (text, canonical) in [
             (" http://127.0.0.1:9001/ ", "127.0.0.1:9001"),
-            ("HTTP://App.Internal.", "app.internal:80"),
+            ("HTTP://App.Internal.", "app.internal.:80"),
             ("https://app", "https://app:443"),
             ("[0:0::1]:09001", "[::1]:9001"),
             ("http://[::1]", "[::1]:80"),
@@ -193,6 +198,7 @@ mod tests {
         ] {
             assert_eq!(text.parse::<Address>().unwrap().to_string(), canonical);
         }
+        assert_eq!("App.:80".parse::<Address>().unwrap().place.to_string(), "app:80");
         for (text, canonical) in [(":80", "0.0.0.0:80"), ("http://localhost:0/", "127.0.0.1:0")] {
             assert_eq!(parse_socket_address(text, None).unwrap().to_string(), canonical);
         }
@@ -227,7 +233,7 @@ mod tests {
             _ = parse_socket_address(&text, None);
             if let Ok(address) = text.parse::<Address>() {
                 let again: Address = address.to_string().parse().unwrap();
-                prop_assert_eq!(again.to_string(), address.to_string());
+                prop_assert_eq!(again, address);
             }
         }
     }

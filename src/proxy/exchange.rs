@@ -13,6 +13,7 @@ use super::peer::Busy;
 use super::table::{Ledger, LocalPool, Target};
 use super::{Error, Peer, forwarding};
 use crate::clock::{Alarm, Time};
+use crate::key::KeySource;
 use crate::log::{AccessLine, Outcome, RequestFacts};
 use crate::pool::{Pick, Reason};
 
@@ -90,8 +91,15 @@ impl Exchange {
                     host = b"{host}";
                 }
             }
-            None if self.peer.proxy.has_key_in_path(path) => path = "{path}",
-            None => {}
+            // It could have been meant for any pool.
+            None => {
+                if self.peer.proxy.has_key_source(|source| source.reads(path)) {
+                    path = "{path}";
+                }
+                if self.peer.proxy.has_key_source(KeySource::is_host) {
+                    host = b"{host}";
+                }
+            }
         }
         let protocol = match self.version {
             Version::HTTP_10 => "HTTP/1.0",

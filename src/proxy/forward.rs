@@ -12,7 +12,7 @@ use super::exchange::Exchange;
 use super::retry::{Failure, Next, Retries, Stage};
 use super::source::Source;
 use super::table::LocalPool;
-use super::upload::{RequestBody, Upload, UploadGuard};
+use super::upload::{RequestBody, State, Upload, UploadGuard};
 use super::{Error, fields, forwarding, session, streams};
 use crate::client::Wanted;
 use crate::config::{OnMove, Protocol};
@@ -212,10 +212,9 @@ impl Journey {
         if let Some(key) = self.key.take()
             && streams::is_stream(&response)
         {
-            let picked = self.pick.upstream().unwrap_or_default();
             let served_by = pool.targets[self.upstream].upstream.clone();
             response.body_mut().watch =
-                streams::watch(&exchange.peer.proxy, &pool.ledger, key, picked, served_by);
+                streams::watch(&exchange.peer.proxy, &pool.ledger, key, &self.pick, served_by);
         }
         response.body_mut().upload = self.upload.take();
         response
@@ -240,7 +239,7 @@ impl Journey {
         let (config, ledger) = (&pool.served.config.retry, &pool.ledger);
         match retries.after(failure, self.head.method.is_idempotent(), config, &ledger.budget) {
             Next::SameUpstream => {}
-            Next::NextUpstream => {
+            Next::OtherUpstream => {
                 retries.tried.push(self.upstream);
                 let untried = |index| !retries.tried.contains(&index);
                 let next = pool.pool.view().placement().next(self.pick.hash, untried);
@@ -257,8 +256,13 @@ impl Journey {
     }
 
     fn blame(&self, fault: Fault, pool: &LocalPool) {
-        let passive = &pool.served.config.passive;
+        let config = &pool.served.config;
+        // The upstream may have tired of a stalled upload, or not speak the HTTP/1 of an upgrade.
+        let may_be_the_clients = self.wanted.protocol != config.protocol
+            || self.upload.as_ref().is_some_and(|guard| guard.0.state() == State::AwaitsClient);
+        let passive = &config.passive;
         if passive.enabled
+            && !may_be_the_clients
             && pool.targets[self.upstream].upstream.note_failure(fault) >= passive.failures
         {
             pool.served.state.stir();

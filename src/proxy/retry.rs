@@ -32,7 +32,7 @@ pub(super) enum Stage {
 pub(super) enum Next {
     /// On a new connection. A race with an idle timeout must not move a session.
     SameUpstream,
-    NextUpstream,
+    OtherUpstream,
     OverBudget,
     GiveUp,
 }
@@ -99,7 +99,7 @@ impl Retries {
             }
         }
         self.reconnects = 0;
-        Next::NextUpstream
+        Next::OtherUpstream
     }
 }
 
@@ -113,7 +113,7 @@ mod tests {
         let mut retries = Retries::default();
         let next = |&stage: &Stage| {
             let next = retries.after(&Failure { error, stage }, idempotent, &config.retry, &budget);
-            retries.tried.extend((next == Next::NextUpstream).then_some(0));
+            retries.tried.extend((next == Next::OtherUpstream).then_some(0));
             next
         };
         stages.iter().map(next).collect()
@@ -123,11 +123,11 @@ mod tests {
     fn only_a_request_that_is_safe_to_repeat_is_sent_twice() {
         use {Next::*, Stage::*};
         let post = outcomes(&[Unsent, Unreachable, Stale], Error::Terminated, false);
-        assert_eq!(post, [SameUpstream, NextUpstream, GiveUp]);
+        assert_eq!(post, [SameUpstream, OtherUpstream, GiveUp]);
         let get = outcomes(&[Stale, Sent, Sent, Sent], Error::Terminated, true);
-        assert_eq!(get, [SameUpstream, NextUpstream, NextUpstream, GiveUp]);
-        assert_eq!(outcomes(&[Sent, Sent], Error::ResponseTimeout, true), [NextUpstream, GiveUp]);
-        assert_eq!(outcomes(&[Unreachable; 5], Error::Refused, true)[3..], [NextUpstream, GiveUp]);
+        assert_eq!(get, [SameUpstream, OtherUpstream, OtherUpstream, GiveUp]);
+        assert_eq!(outcomes(&[Sent, Sent], Error::ResponseTimeout, true), [OtherUpstream, GiveUp]);
+        assert_eq!(outcomes(&[Unreachable; 5], Error::Refused, true)[3..], [OtherUpstream, GiveUp]);
     }
 
     #[test]

@@ -13,8 +13,9 @@ use http::{Response, StatusCode};
 use super::Proxy;
 use super::table::Ledger;
 use crate::clock::Time;
+use crate::config::HealthConfig;
 use crate::fleet::Upstream;
-use crate::pool::{KeptKey, Placement};
+use crate::pool::{KeptKey, Pick, Placement, Reason};
 use crate::ring::{KeyHash, Span};
 
 /// Closing is spread over this long, so that the new owner is not rushed.
@@ -58,12 +59,11 @@ pub(super) fn is_stream<B>(response: &Response<B>) -> bool {
     response.status() == StatusCode::SWITCHING_PROTOCOLS || STREAM_TYPES.iter().any(is)
 }
 
-/// `picked` is where the key belonged when the request came.
 pub(super) fn watch(
     proxy: &Proxy,
     ledger: &Rc<Ledger>,
     key: KeptKey,
-    picked: &str,
+    pick: &Pick,
     upstream: Arc<Upstream>,
 ) -> Option<Watch> {
     ledger.counters().watched_streams.add(1);
@@ -74,14 +74,21 @@ pub(super) fn watch(
         Rc::new(Stream { place: (KeyHash(0), id).into(), key, upstream, closes_at, waker });
     let watch = Watch { stream, ledger: ledger.clone() };
 
-    let view = proxy.current(&ledger.state)?.pool.view();
+    let pool = proxy.current(&ledger.state)?;
+    let view = pool.pool.view();
     let placement = view.placement();
     let hash = streams.file(&watch.stream, placement);
     // The key may have moved while the upstream was answering.
-    if placement.name_for(hash) != Some(picked) {
+    if placement.name_for(hash) != pick.upstream() {
         watch.stream.review(placement);
+    } else if pick.reason == Reason::Failover {
+        watch.expire_unless_confirmed(&pool.served.config.health);
     }
     Some(watch)
+}
+
+fn spread() -> Duration {
+    Duration::from_millis(100 + fastrand::u64(..SPREAD_MS))
 }
 
 impl Streams {
@@ -120,7 +127,7 @@ impl Stream {
         let closes_at = match belongs_to.is_none_or(|name| name == self.upstream.name) {
             true => Time::NEVER,
             false if self.closes_at.get() != Time::NEVER => return,
-            false => Time::now().after(Duration::from_millis(100 + fastrand::u64(..SPREAD_MS))),
+            false => Time::now().after(spread()),
         };
         self.closes_at.set(closes_at);
         self.waker.borrow().wake_by_ref();
@@ -128,6 +135,13 @@ impl Stream {
 }
 
 impl Watch {
+    /// For a stream that passed over an upstream which still counts as up. Unless the checks find
+    /// that one down, which moves the key here, the stream is sent back to it.
+    fn expire_unless_confirmed(&self, health: &HealthConfig) {
+        let checks = (health.interval + health.timeout).saturating_mul(health.fall as u32);
+        self.stream.closes_at.set(Time::now().after(checks + spread()));
+    }
+
     /// The task is woken if this changes.
     pub(super) fn closes_at(&self, cx: &Context<'_>) -> Time {
         self.stream.waker.borrow_mut().clone_from(cx.waker());

@@ -93,11 +93,8 @@ impl Proxy {
         self.pools.borrow().get(index).cloned().ok_or(Error::NoRoute)
     }
 
-    /// Whether any pool's path pattern would find a key in `path`.
-    pub(super) fn has_key_in_path(&self, path: &str) -> bool {
-        let config = self.config.borrow();
-        let mut sources = config.pools.iter().flat_map(|pool| &pool.keys);
-        sources.any(|source| source.mask_for_path(path, false).is_some())
+    pub(super) fn has_key_source(&self, is_wanted: impl Fn(&KeySource) -> bool) -> bool {
+        self.config.borrow().pools.iter().flat_map(|pool| &pool.keys).any(is_wanted)
     }
 
     pub(super) fn current(&self, state: &Arc<PoolState>) -> Option<Rc<LocalPool>> {

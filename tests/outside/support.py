@@ -8,6 +8,7 @@ import shlex
 import socket
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -67,7 +68,10 @@ def ask_each(port, requests, source="127.0.0.1"):
 
 
 def placement(port, count):
-    return ask_each(port, [("/", f"X-User-Id: user-{i}") for i in range(count)])
+    requests = [("/", f"X-User-Id: user-{i}") for i in range(count)]
+    batches = [requests[start : start + 100] for start in range(0, count, 100)]
+    with ThreadPoolExecutor(8) as threads:
+        return [body for bodies in threads.map(lambda it: ask_each(port, it), batches) for body in bodies]
 
 
 class Lab:

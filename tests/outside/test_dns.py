@@ -1,6 +1,7 @@
 """Membership from a real dnsmasq."""
 
 import random
+import signal
 
 import pytest
 
@@ -72,6 +73,17 @@ def test_srv_gives_weights_and_priorities_and_a_new_ip_moves_no_key(lab, dns):
     for name in ["a", "b"]:
         ours.api(f"/v1/pools/web/upstreams/{name}.test:{dns.web}/drain", "POST")
     assert set(placement(ours.port, 20)) == {"127.0.0.3"}
+
+
+@pytest.mark.parametrize("discovers", [True, False])
+def test_a_handover_is_refused_while_dns_fails(lab, dns, discovers):
+    dns.serve([("a.test", 1)], [("a.test", 1, 1)])
+    ours = lab.ringway(dns.srv_pool() if discovers else pool([f"a.test:{dns.web}"], f"dns.{dns.resolver}"))
+    dns.serve([])
+    ours.process.send_signal(signal.SIGUSR2)
+    until("the refusal", lambda: "the handover failed" in ours.log())
+    assert "DNS does not give the upstreams in use" in ours.log()
+    assert placement(ours.port, 1) == ["127.0.0.1"]
 
 
 def test_large_answers_arrive_whole(lab, dns):

@@ -162,6 +162,32 @@ async fn a_clients_own_faults_eject_nobody() {
 }
 
 #[tokio::test]
+async fn hanging_up_on_a_stalled_upload_or_a_needless_upgrade_ejects_nobody() {
+    for (protocol, rest) in [
+        ("http1", "Content-Length: 9\r\n\r\nx"),
+        ("http2", "Connection: upgrade\r\nUpgrade: websocket\r\n\r\n"),
+    ] {
+        let (script, other) = (Script::listen().await, Backend::start("b"));
+        let settings =
+            format!("protocol = '{protocol}'\nhealth.enabled = false\npassive.failures = 1");
+        let balancer =
+            Balancer::start(&pool_of(&[script.entry("a"), other.entry("")], &settings)).await;
+        let key = key_preferring(&ring(&["a", "b"]), &["a"]);
+        for _ in 0..5 {
+            let mut client = balancer.wire().await;
+            client.send(format!("POST / HTTP/1.1\r\nHost: a\r\nX-User-Id: {key}\r\n{rest}")).await;
+            let (mut upstream, _) = script.request().await;
+            if protocol == "http1" {
+                upstream.read_through("x").await;
+            }
+            drop(upstream);
+            assert_eq!(client.reply().await.status, 502);
+        }
+        assert_eq!(balancer.metric(&["upstream_ejected"]).await, 0.0, "{protocol}");
+    }
+}
+
+#[tokio::test]
 async fn max_load_bounds_a_hot_key_across_workers_and_overflows_by_preference() {
     let backends = Backend::several(["a", "b", "c", "d"]);
     let balancer = Balancer::start(&pool(&backends, "max_load = 1.25")).await;

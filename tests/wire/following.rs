@@ -98,6 +98,19 @@ async fn on_move_closes_the_streams_whose_key_moved_and_no_others() {
 }
 
 #[tokio::test]
+async fn a_stream_that_failed_over_returns_to_an_owner_that_was_never_found_down() {
+    let [a, b] = Backend::several(["a", "b"]);
+    let settings = "on_move = 'close'\nhealth = { enabled = false, interval = '1ms', fall = 1 }";
+    let balancer = Balancer::start(&pool([&a, &b], settings)).await;
+    let (key, mut tunnel) = (key_preferring(&ring(&["a", "b"]), &["a"]), balancer.wire().await);
+    a.kill().await;
+    assert_eq!(tunnel.upgrade(&key).await, "b");
+    a.restart();
+    assert_eq!(tunnel.rest().await.unwrap(), "");
+    assert_eq!(balancer.wire().await.upgrade(&key).await, "a");
+}
+
+#[tokio::test]
 async fn changes_list_exactly_the_ranges_that_changed_owner() {
     let backends = Backend::several(["a", "b", "c"]);
     let locate = json!({ "keys": keys(2000).collect::<Vec<_>>() }).to_string();

@@ -36,6 +36,26 @@ async fn a_line_says_where_and_why_and_never_holds_a_key() {
 }
 
 #[tokio::test]
+async fn neither_a_refusal_nor_an_odd_spelling_logs_a_key() {
+    let backend = Backend::start("a");
+    for (source, path, host) in [
+        ("path", "/secret", "a"),
+        ("uri", "/secret", "a"),
+        ("host", "/", "secret"),
+        ("path:/rooms/{id}", "/./x/../rooms/secret", "a"),
+    ] {
+        let pool = pool([&backend], "").replace("header:X-User-Id", source);
+        let balancer = Balancer::start(&format!("limits.body_size = 1\n{pool}")).await;
+        for (length, status) in [(0, 200), (2, 413)] {
+            let head = format!("PUT {path} HTTP/1.1\r\nHost: {host}\r\nContent-Length: {length}");
+            assert_eq!(balancer.wire().await.ask(head + "\r\n\r\n").await.status, status);
+        }
+        balancer.stdout.wait_for_nth("", 2).await;
+        assert_eq!(balancer.stdout.with("secret"), [""; 0]);
+    }
+}
+
+#[tokio::test]
 async fn sighup_opens_a_rotated_file_anew() {
     let backend = Backend::start("a");
     let balancer =

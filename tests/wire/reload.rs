@@ -134,6 +134,16 @@ async fn listeners_and_routes_come_and_go() {
 }
 
 #[tokio::test]
+async fn a_reload_that_would_leave_ipv4_unserved_is_refused() {
+    let pool = pool(&Backend::several(["a"]), "");
+    let both = "listeners = [{ address = '127.0.0.1:0' }, { address = '[::]:0' }]";
+    let balancer = Balancer::start(&format!("{both}\n{pool}")).await;
+    balancer.sandbox.configure(&format!("listeners.address = '[::]:0'\n{pool}"));
+    let reply = balancer.api("POST /v1/reload", "").await;
+    assert!(reply.status == 422 && reply.text().contains("needs a restart"), "{reply:?}");
+}
+
+#[tokio::test]
 async fn watch_follows_renames_and_swapped_links() {
     let ([a, b, c], sandbox) = (Backend::several(["a", "b", "c"]), Sandbox::new());
     // As Kubernetes does it: the file is a link through a link to a directory.
@@ -168,7 +178,7 @@ async fn a_thousand_reloads_under_load_fail_nothing_and_memory_levels_off() {
     let [a, b, c] = Backend::several(["a", "b", "c"]);
     let config = |round: usize| {
         let mut entries = vec![a.entry(&format!("weight = {}", 1 + round % 7)), b.entry("")];
-        entries.extend((round % 3 == 0).then(|| c.entry("")));
+        entries.extend(round.is_multiple_of(3).then(|| c.entry("")));
         // Comparing two even rings takes long without optimisation, so few rounds have that.
         let layout = if round % 100 < 2 { "even" } else { "points" };
         format!(

@@ -75,16 +75,16 @@ impl ConfigFile {
         let mut upstreams =
             upstreams.ok_or_else(|| conflict("cannot edit this form of upstreams"))?;
         let position = found.upstreams.iter().position(|upstream| upstream.name == name);
-        match (edit, position) {
-            (Edit::Delete, Some(position)) => {
-                // HAProxy's ids follow position, so the later upstreams' keys would all move.
-                for (later, upstream) in found.upstreams.iter().enumerate().skip(position + 1) {
-                    if let Some(id) = upstream.id {
-                        upstreams.change(later, |it| set(it, "id", i64::from(id).into()));
-                    }
+        // HAProxy's default ids follow position and avoid those taken, so others' keys would move.
+        if !matches!(edit, Edit::Patch(fields) | Edit::Put(fields) if fields.id.is_none()) {
+            for (position, upstream) in found.upstreams.iter().enumerate() {
+                if let Some(id) = upstream.id {
+                    upstreams.change(position, |it| set(it, "id", i64::from(id).into()));
                 }
-                upstreams.remove(position);
             }
+        }
+        match (edit, position) {
+            (Edit::Delete, Some(position)) => upstreams.remove(position),
             (Edit::Patch(fields), Some(position)) => {
                 upstreams.change(position, |it| fields.write(it, name, false))
             }

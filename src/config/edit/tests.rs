@@ -79,10 +79,19 @@ fn every_form_of_list_can_be_edited() {
 }
 
 #[test]
-fn removing_an_upstream_leaves_the_others_their_haproxy_ids() {
-    let after =
-        edited("layout = 'haproxy'\nupstreams = ['a:1', 'b:1', 'c:1']", "b:1", Edit::Delete);
-    assert!(after.contains("['a:1', { address = 'c:1', id = 3 }]"), "{after}");
+fn an_edit_leaves_the_other_upstreams_their_haproxy_ids() {
+    let before =
+        file("layout = 'haproxy'\nupstreams = ['a:1', { address = 'b:1', id = 1 }, 'c:1']");
+    let ids_after = |name, edit| -> Option<Vec<u32>> {
+        let (after, _) = before.edited("web", name, &edit).unwrap();
+        let config = Config::parse(&after, Reach::Placement).ok()?;
+        config.pools[0].upstreams.iter().map(|upstream| upstream.id).collect()
+    };
+    let id = |id| Fields { id: Some(id), address: Some("d:1".into()), ..Fields::default() };
+    assert_eq!(ids_after("none of them", put("d:1")), Some(vec![2, 1, 4, 5]));
+    assert_eq!(ids_after("b:1", Edit::Delete), Some(vec![2, 4]));
+    assert_eq!(ids_after("b:1", Edit::Patch(id(9))), Some(vec![2, 9, 4]));
+    assert_eq!(ids_after("d", Edit::Put(id(2))), None);
 }
 
 #[test]
