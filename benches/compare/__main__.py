@@ -1,12 +1,14 @@
 """Measures Ringway beside other proxies. docs/benchmarks.md has the method."""
 
 import argparse
+import os
 import resource
 import shutil
 import sys
 from pathlib import Path
 
 import chart
+import guided
 import peers
 import scaling
 import soak
@@ -32,6 +34,9 @@ def compare(parts: list[str], chart_path: Path | None) -> None:
             row(f"p99 in µs at {peers.LATENCY_RATE:,}/s", peers.latency(), ".0f")
         elif part == "idle":
             row("KiB an idle client", peers.idle_memory(), ".1f")
+        elif part == "guide":
+            os.environ["GUIDED"] = str(guided.build())
+            print("built", os.environ["GUIDED"], flush=True)
         elif part == "soak":
             soak.soak()
         else:
@@ -44,12 +49,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python3 benches/compare",
         description=__doc__,
-        epilog="RINGWAY names a binary to measure in place of a fresh build, and BASELINE one to compare it with.",
+        epilog="RINGWAY names a binary to measure in place of a fresh build. BASELINE names an older one to compare it "
+        "with, and GUIDED one that the part `guide` has built.",
     )
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (the default), and soak")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (the default), soak and guide"
+    )
     parser.add_argument("--chart", type=Path, metavar="FILE", help="also draw the workloads as SVG")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - {*PARTS, "soak"}:
+    if unknown := set(arguments.parts) - {*PARTS, "soak", "guide"}:
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     if missing := [program for program in PROGRAMS if not shutil.which(program)]:
         sys.exit(f"not installed: {', '.join(missing)}; docs/benchmarks.md says how to get them")

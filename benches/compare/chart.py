@@ -1,6 +1,13 @@
 """Draws the comparison as SVG."""
 
-COLOURS = {"Ringway": "#2f6fed", "nginx": "#3a9d5d", "HAProxy": "#d98a1f", "Envoy": "#a55bb8", "relay": "#9aa3ad"}
+COLOURS = {
+    "Ringway": "#2f6fed",
+    "guided": "#8fb3f7",
+    "nginx": "#3a9d5d",
+    "HAProxy": "#d98a1f",
+    "Envoy": "#a55bb8",
+    "relay": "#9aa3ad",
+}
 LEFT, TOP, BAR, GAP, UNIT = 110, 64, 14, 16, 320
 
 
@@ -9,11 +16,13 @@ def draw(rows: dict[str, dict[str, float]]) -> str:
         return f'<text x="{x:.0f}" y="{y:.0f}" {more}>{words}</text>'
 
     def box(x: float, y: float, width: float, name: str) -> str:
-        return f'<rect x="{x:.0f}" y="{y:.0f}" width="{width:.0f}" height="{BAR - 2}" fill="{COLOURS[name]}"/>'
+        return (
+            f'<rect x="{x:.0f}" y="{y:.0f}" width="{width:.0f}" height="{BAR - 2}" fill="{COLOURS.get(name, "#555")}"/>'
+        )
 
     parts = [text(12, 22, "Requests for each CPU second. The better of nginx and HAProxy is 1.", 'font-weight="bold"')]
     for index, name in enumerate(COLOURS):
-        parts += [box(LEFT + 100 * index, 36, 12, name), text(LEFT + 100 * index + 17, 46, name)]
+        parts += [box(LEFT + 90 * index, 36, 12, name), text(LEFT + 90 * index + 17, 46, name)]
     y = TOP
     for workload, ratios in rows.items():
         parts.append(text(LEFT - 10, y + BAR * len(ratios) / 2 + 3, workload, 'text-anchor="end"'))

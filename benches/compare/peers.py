@@ -33,6 +33,8 @@ WORKLOADS = {
 
 def start_all(lab: Lab, setup: Setup) -> list[Proxy]:
     starters: list[Callable[[Lab, Setup], Proxy]] = [proxies.ringway, proxies.nginx, proxies.haproxy]
+    if guided := os.environ.get("GUIDED"):
+        starters.insert(1, lambda lab, setup: proxies.ringway(lab, setup, "guided", Path(guided)))
     if baseline := os.environ.get("BASELINE"):
         starters.append(lambda lab, setup: proxies.ringway(lab, setup, "baseline", Path(baseline)))
     else:

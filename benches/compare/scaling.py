@@ -71,7 +71,7 @@ def many_pools() -> Iterator[str]:
         proxies.ringway_binary()
         began = time.monotonic()
         process = start_ringway(lab, config, port).process
-        until("Ringway", lambda: " ready " in process.log.read_text())
+        until("Ringway", process.is_ready)
         took = time.monotonic() - began
         time.sleep(5)
         yield f"100 pools of 5 are ready in {took:.2f} s, and idle in {process.resident_kib() / 1024:.0f} MiB."
@@ -83,7 +83,7 @@ def large_reload() -> Iterator[str]:
         port, admin = lab.port(), lab.port()
         config = lab.write(ringway_config(port, admin, Setup(live)), ".toml")
         process = start_ringway(lab, config, port).process
-        until("Ringway", lambda: " ready " in process.log.read_text())
+        until("Ringway", process.is_ready)
         reloads: list[float] = []
         waits: list[float] = []
 

@@ -42,7 +42,7 @@ def soak() -> None:
 
         path = lab.write(config(), ".toml")
         plain = start_ringway(lab, path, port)
-        until("Ringway", lambda: " ready " in plain.process.log.read_text())
+        until("Ringway", plain.process.is_ready)
         secure = Proxy(plain.name, plain.process, tls_port)
         mix = [
             (wrk("small", 32, seconds=2), plain),

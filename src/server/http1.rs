@@ -17,7 +17,7 @@ use crate::fleet::Refusal;
 use crate::proxy;
 
 /// After this long without a request, a connection gives up its buffers.
-const PARK_AFTER: Duration = Duration::from_millis(100);
+const PARK_AFTER: Duration = Duration::from_millis(30);
 /// How often a connection that is in use looks whether it still is.
 const RECHECK: Duration = Duration::from_secs(1);
 
