@@ -51,7 +51,7 @@ fn points_places_keys_as_it_always_has() {
 }
 
 #[test]
-fn a_lookup_allocates_nothing_even_when_the_owner_is_down() {
+fn after_the_first_no_lookup_allocates_even_when_the_owner_is_down() {
     let request = |key| http::Request::get("/").header("x-user-id", key).body(()).unwrap();
     let requests: Vec<_> = keys(1000).map(request).collect();
     for layout in [Layout::Even, Layout::Points] {

@@ -1,6 +1,7 @@
 //! The `even` layout: weighted rendezvous hashing for each of 2^20 equally spaced vnodes.
 
 use std::hint::select_unpredictable;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use super::arrival::{Arrival, TIME_BITS, time_of};
@@ -17,7 +18,8 @@ pub(super) struct Even {
     /// Sorted by name, so that the first of several equal arrivals wins.
     contenders: Vec<Contender>,
     /// One more than the member that wins each vnode at full weights, or 0 if not yet known.
-    owners: Box<[AtomicU16]>,
+    /// Made on first use, because with huge pages even an untouched table is resident.
+    owners: OnceLock<Box<[AtomicU16]>>,
 }
 
 struct Contender {
@@ -42,7 +44,7 @@ impl Even {
         };
         let even = Self {
             contenders: weighted_by_name(members).into_iter().map(contender).collect(),
-            owners: bytemuck::zeroed_slice_box(SLOTS as usize),
+            owners: OnceLock::new(),
         };
         if even.contenders.len() > MAX_FILLED_LAZILY {
             even.fill_table();
@@ -81,7 +83,7 @@ impl Even {
 
     #[inline]
     fn recall(&self, vnode: u32) -> Option<usize> {
-        usize::from(self.owners[vnode as usize].load(Relaxed)).checked_sub(1)
+        usize::from(self.owners.get()?[vnode as usize].load(Relaxed)).checked_sub(1)
     }
 
     #[cold]
@@ -92,7 +94,8 @@ impl Even {
     }
 
     fn remember(&self, vnode: u32, member: u16) {
-        self.owners[vnode as usize].store(member + 1, Relaxed);
+        let owners = self.owners.get_or_init(|| bytemuck::zeroed_slice_box(SLOTS as usize));
+        owners[vnode as usize].store(member + 1, Relaxed);
     }
 
     /// The member that reaches `vnode` first with each weight at its `level`.
@@ -110,27 +113,35 @@ impl Even {
         (winner != UNCLAIMED).then_some(winner.into())
     }
 
-    /// Lets every contender claim vnodes up to one point in time, then scans for those left.
+    /// Lets the contenders claim vnodes one unit of time after another, then scans for those left.
     fn fill_table(&self) {
         // Each unit of time costs about one step a vnode and halves what is left to scan.
-        let units = self.contenders.len().ilog2().saturating_sub(2);
+        let units = u64::from(self.contenders.len().ilog2());
         let total: u64 = self.contenders.iter().map(|contender| contender.weight).sum();
-        let mut table = vec![UNCLAIMED; SLOTS as usize];
-        for (position, contender) in (0..).zip(&self.contenders) {
-            let horizon = ((u64::from(units) << TIME_BITS) * contender.weight).div_ceil(total);
-            for rank in 0..SLOTS {
-                let arrival = Arrival { time: time_of(rank), weight: contender.weight };
-                if arrival.time >= horizon {
-                    break;
+        let mut holders = vec![UNCLAIMED; SLOTS as usize];
+        let mut next_ranks = vec![0; self.contenders.len()];
+        for unit in 1..=units {
+            // A claim from an earlier unit is final, and these bits fit in the cache.
+            let settled: Vec<_> = holders.as_chunks().0.iter().map(claimed_bits).collect();
+            for ((position, contender), rank) in (0..).zip(&self.contenders).zip(&mut next_ranks) {
+                let horizon = (u128::from(unit << TIME_BITS) * u128::from(contender.weight))
+                    .div_ceil(total.into());
+                let ranks = *rank..ranks_before(horizon);
+                *rank = ranks.end;
+                for rank in ranks {
+                    let vnode = contender.permutation.vnode_at(rank);
+                    if settled[vnode as usize / 64] >> (vnode % 64) & 1 == 0 {
+                        let arrival = Arrival { time: time_of(rank), weight: contender.weight };
+                        let holder = &mut holders[vnode as usize];
+                        let rival = self.contenders.get(usize::from(*holder));
+                        if rival.is_none_or(|rival| arrival.is_before(rival.arrival(vnode))) {
+                            *holder = position;
+                        }
+                    }
                 }
-                let vnode = contender.permutation.vnode_at(rank);
-                let holder = &mut table[vnode as usize];
-                let rival = self.contenders.get(usize::from(*holder));
-                let wins = rival.is_none_or(|rival| arrival.is_before(rival.arrival(vnode)));
-                *holder = select_unpredictable(wins, position, *holder);
             }
         }
-        for (vnode, holder) in (0..).zip(table) {
+        for (vnode, holder) in (0..).zip(holders) {
             match self.contenders.get(usize::from(holder)) {
                 Some(contender) => self.remember(vnode, contender.member),
                 None => _ = self.learn(vnode),
@@ -139,21 +150,48 @@ impl Even {
     }
 }
 
+fn claimed_bits(holders: &[u16; 64]) -> u64 {
+    holders.iter().rev().fold(0, |bits, &holder| bits << 1 | u64::from(holder != UNCLAIMED))
+}
+
+/// How many ranks have a time before `horizon`.
+fn ranks_before(horizon: u128) -> u32 {
+    let all_before = |count: u32| count <= SLOTS && u128::from(time_of(count - 1)) < horizon;
+    let grow =
+        |count: u32, bit: u32| if all_before(count | 1 << bit) { count | 1 << bit } else { count };
+    (0..=SLOTS.ilog2()).rev().fold(0u32, grow)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::ring::Weight;
 
-    #[test]
-    fn the_table_holds_what_a_scan_finds() {
-        let member = |i: u32| Member {
+    fn even(weights: impl Iterator<Item = f64>) -> Even {
+        let member = |(i, weight)| Member {
             name: format!("web-{}", 40 - i),
-            weight: Weight::new(f64::from(i % 4) * 0.5).unwrap(),
+            weight: Weight::new(weight).unwrap(),
             alias: None,
         };
-        let even = Even::new(&Seed::default(), &(0..40).map(member).collect::<Vec<_>>());
-        assert!(
-            (0..SLOTS).all(|vnode| even.recall(vnode) == even.earliest(vnode, |_| Level::FULL))
-        );
+        Even::new(&Seed::default(), &weights.enumerate().map(member).collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn the_table_holds_what_a_scan_finds() {
+        let mixed = even((0..40).map(|i| f64::from(i % 4) * 0.5));
+        let lopsided = even((0..17).map(|i| if i == 3 { 10_000.0 } else { 0.5 }));
+        for even in [mixed, lopsided] {
+            let scan = |vnode| even.earliest(vnode, |_| Level::FULL);
+            assert!((0..SLOTS).all(|vnode| even.recall(vnode) == scan(vnode)));
+        }
+    }
+
+    #[test]
+    fn a_small_ring_has_no_table_until_a_key_arrives() {
+        let even = even([1.0; 5].into_iter());
+        even.shares(5);
+        assert!(even.owners.get().is_none());
+        let owner = even.owner(KeyHash(0));
+        assert!(owner.is_some() && owner == even.recall(0));
     }
 }
