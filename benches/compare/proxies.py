@@ -99,7 +99,7 @@ def ringway(lab: Lab, setup: Setup, name: str = "Ringway", binary: Path | None =
 def nginx(lab: Lab, setup: Setup) -> Proxy:
     port = lab.port()
     tls = "ssl_protocols TLSv1.3; ssl_certificate site.pem; ssl_certificate_key site.pem.key;" * setup.tls
-    buffers = "proxy_buffering off; proxy_buffer_size 256k;" * setup.large_buffers
+    buffers = "proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;" * setup.large_buffers
     http = f"""upstream web {{
             hash $http_x_user_id consistent;
             {"".join(f"server {address};" for address in setup.upstreams)}
