@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use super::arrival::{Arrival, TIME_BITS, time_of};
-use super::hash::SLOTS;
+use super::hash::{SLOT_BITS, SLOTS};
 use super::permutation::Permutation;
 use super::{KeyHash, Level, Member, Seed, weighted_by_name};
 
@@ -32,6 +32,16 @@ impl Contender {
     #[inline]
     fn arrival(&self, vnode: u32) -> Arrival {
         Arrival { time: time_of(self.permutation.rank_of(vnode)), weight: self.weight }
+    }
+
+    /// How many vnodes it reaches within `units` of time, in a pool of weight `total`.
+    fn ranks_by(&self, units: u64, total: u64) -> u32 {
+        let horizon = ((units << TIME_BITS) * self.weight).div_ceil(total);
+        // A binary search, one bit of the count at a time.
+        (0..=SLOT_BITS).rev().fold(0, |count, bit| {
+            let more = count | 1 << bit;
+            if more <= SLOTS && time_of(more - 1) < horizon { more } else { count }
+        })
     }
 }
 
@@ -119,24 +129,20 @@ impl Even {
         let units = u64::from(self.contenders.len().ilog2());
         let total: u64 = self.contenders.iter().map(|contender| contender.weight).sum();
         let mut holders = vec![UNCLAIMED; SLOTS as usize];
-        let mut next_ranks = vec![0; self.contenders.len()];
-        for unit in 1..=units {
+        for unit in 0..units {
             // A claim from an earlier unit is final, and these bits fit in the cache.
             let settled: Vec<_> = holders.as_chunks().0.iter().map(claimed_bits).collect();
-            for ((position, contender), rank) in (0..).zip(&self.contenders).zip(&mut next_ranks) {
-                let horizon = (u128::from(unit << TIME_BITS) * u128::from(contender.weight))
-                    .div_ceil(total.into());
-                let ranks = *rank..ranks_before(horizon);
-                *rank = ranks.end;
-                for rank in ranks {
+            for (position, contender) in (0..).zip(&self.contenders) {
+                for rank in contender.ranks_by(unit, total)..contender.ranks_by(unit + 1, total) {
                     let vnode = contender.permutation.vnode_at(rank);
-                    if settled[vnode as usize / 64] >> (vnode % 64) & 1 == 0 {
-                        let arrival = Arrival { time: time_of(rank), weight: contender.weight };
-                        let holder = &mut holders[vnode as usize];
-                        let rival = self.contenders.get(usize::from(*holder));
-                        if rival.is_none_or(|rival| arrival.is_before(rival.arrival(vnode))) {
-                            *holder = position;
-                        }
+                    if settled[vnode as usize / 64] >> (vnode % 64) & 1 == 1 {
+                        continue;
+                    }
+                    let arrival = Arrival { time: time_of(rank), weight: contender.weight };
+                    let holder = &mut holders[vnode as usize];
+                    let rival = self.contenders.get(usize::from(*holder));
+                    if rival.is_none_or(|rival| arrival.is_before(rival.arrival(vnode))) {
+                        *holder = position;
                     }
                 }
             }
@@ -152,14 +158,6 @@ impl Even {
 
 fn claimed_bits(holders: &[u16; 64]) -> u64 {
     holders.iter().rev().fold(0, |bits, &holder| bits << 1 | u64::from(holder != UNCLAIMED))
-}
-
-/// How many ranks have a time before `horizon`.
-fn ranks_before(horizon: u128) -> u32 {
-    let all_before = |count: u32| count <= SLOTS && u128::from(time_of(count - 1)) < horizon;
-    let grow =
-        |count: u32, bit: u32| if all_before(count | 1 << bit) { count | 1 << bit } else { count };
-    (0..=SLOTS.ilog2()).rev().fold(0u32, grow)
 }
 
 #[cfg(test)]
@@ -184,6 +182,12 @@ mod tests {
             let scan = |vnode| even.earliest(vnode, |_| Level::FULL);
             assert!((0..SLOTS).all(|vnode| even.recall(vnode) == scan(vnode)));
         }
+    }
+
+    #[test]
+    fn the_largest_horizon_fits() {
+        let heaviest = Weight::new(10_000.0).unwrap().millionths();
+        assert!((u64::from(10_000u32.ilog2()) << TIME_BITS).checked_mul(heaviest).is_some());
     }
 
     #[test]
