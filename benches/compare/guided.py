@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 import proxies
-from lab import PATIENCE, Lab, VoidRunError, until
+from lab import PATIENCE, Lab, VoidRunError
 from peers import WORKLOADS
 from proxies import ROOT, Setup, ringway_config, start_ringway
 
@@ -43,7 +43,6 @@ def train(binary: Path) -> None:
                 port = lab.port()
                 config = lab.write(ringway_config(port, lab.port(), Setup(upstreams, workload.tls), log), ".toml")
                 proxy = start_ringway(lab, config, port, binary=binary)
-                until("Ringway", proxy.process.is_ready)
                 workload.load(lab, proxy)
                 # The profile is written at a clean exit.
                 proxy.process.child.terminate()

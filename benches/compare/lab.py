@@ -41,10 +41,6 @@ class Process:
             raise VoidRunError(f"{self.child.args!r} ended:\n{self.log.read_text()}")
         return True
 
-    def is_ready(self) -> bool:
-        """For Ringway, which binds its ports before it serves."""
-        return self.is_alive() and " ready " in self.log.read_text()
-
     def cpu_seconds(self) -> float:
         """User and system time of all its threads, from the clock that Linux keeps for each process."""
         return time.clock_gettime((~self.child.pid << 3) | 2)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from lab import LOAD_CORE, PROXY_CORE, Lab, Process
+from lab import LOAD_CORE, PROXY_CORE, Lab, Process, until
 
 ROOT = Path(__file__).parents[2]
 BODIES = {"small": 1 << 10, "large": 1 << 20}
@@ -88,7 +88,10 @@ def ringway_config(port: int, admin: int, setup: Setup, log: str = 'access = "of
 
 
 def start_ringway(lab: Lab, config: Path, port: int, name: str = "Ringway", binary: Path | None = None) -> Proxy:
-    return Proxy(name, lab.spawn([binary or ringway_binary(), "run", "-c", config], PROXY_CORE, port), port)
+    process = lab.spawn([binary or ringway_binary(), "run", "-c", config], PROXY_CORE)
+    # It binds its ports before it serves, so an open port is not enough.
+    until(name, lambda: process.is_alive() and " ready " in process.log.read_text())
+    return Proxy(name, process, port)
 
 
 def ringway(lab: Lab, setup: Setup, name: str = "Ringway", binary: Path | None = None) -> Proxy:

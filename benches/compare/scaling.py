@@ -9,7 +9,7 @@ from statistics import median
 from typing import Any
 
 import proxies
-from lab import PATIENCE, Lab, VoidRunError, until
+from lab import PATIENCE, Lab, VoidRunError
 from load import cost, take_turns, wrk
 from proxies import Setup, ringway_config, start_ringway
 
@@ -71,7 +71,6 @@ def many_pools() -> Iterator[str]:
         proxies.ringway_binary()
         began = time.monotonic()
         process = start_ringway(lab, config, port).process
-        until("Ringway", process.is_ready)
         took = time.monotonic() - began
         time.sleep(5)
         yield f"100 pools of 5 are ready in {took:.2f} s, and idle in {process.resident_kib() / 1024:.0f} MiB."
@@ -82,8 +81,7 @@ def large_reload() -> Iterator[str]:
         live, _ = proxies.upstreams(lab, 1000)
         port, admin = lab.port(), lab.port()
         config = lab.write(ringway_config(port, admin, Setup(live)), ".toml")
-        process = start_ringway(lab, config, port).process
-        until("Ringway", process.is_ready)
+        start_ringway(lab, config, port)
         reloads: list[float] = []
         waits: list[float] = []
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 import proxies
-from lab import PATIENCE, Lab, VoidRunError, until
+from lab import PATIENCE, Lab, VoidRunError
 from load import h2load, wrk
 from proxies import Proxy, Setup, ringway_config, start_ringway
 from scaling import ask
@@ -42,7 +42,6 @@ def soak() -> None:
 
         path = lab.write(config(), ".toml")
         plain = start_ringway(lab, path, port)
-        until("Ringway", plain.process.is_ready)
         secure = Proxy(plain.name, plain.process, tls_port)
         mix = [
             (wrk("small", 32, seconds=2), plain),
