@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{Path, Query};
-use super::{Control, ProblemDetails, State, off_thread};
+use super::{Control, ProblemDetails, State, off_thread, timestamp};
 use crate::fleet::{Cause, Change, MovedRange, Plan};
 use crate::ring::{KeyHash, Ring, RingError, Survey};
 use crate::sync::lock;
@@ -120,7 +120,7 @@ impl ChangeView {
         Self {
             id: change.id,
             pool: change.plan.name.clone(),
-            time: humantime::format_rfc3339_millis(change.at).to_string(),
+            time: timestamp(change.at),
             cause: change.cause,
             previous_fingerprint: change.previous_fingerprint.clone(),
             fingerprint: change.fingerprint.clone(),

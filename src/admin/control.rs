@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
 
 use arc_swap::ArcSwap;
 use http::StatusCode;
@@ -9,13 +10,18 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use utoipa::ToSchema;
 
-use super::ProblemDetails;
 use super::arcs::RebuiltChange;
+use super::problem::ProblemDetails;
+use super::timestamp;
 use crate::acme::Certificates;
 use crate::config::{Edit, EditError, Problems};
-use crate::fleet::{Events, PerWorker, Plan, ServedPool, Snapshot, WorkerCounters};
+use crate::fleet::{Event, Events, PerWorker, Plan, ServedPool, Snapshot, WorkerCounters};
 use crate::log::Sink;
 use crate::store::Store;
+use crate::sync::lock;
+
+/// A file can have thousands of problems, and the status is asked for often.
+const MOST_REFUSAL_LINES: usize = 20;
 
 pub(crate) struct Control {
     snapshot: ArcSwap<Snapshot>,
@@ -33,7 +39,7 @@ pub(crate) struct Control {
     pub(crate) is_handing_over: AtomicBool,
     /// Those that failed, and those that succeeded.
     pub(super) reloads: [AtomicU64; 2],
-    pub(super) last_reload_failed: AtomicBool,
+    last_reload: Mutex<Option<LastReload>>,
     pub(super) rebuilt: Mutex<Option<Arc<RebuiltChange>>>,
 }
 
@@ -52,6 +58,18 @@ pub(crate) enum Order {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Reloaded {
     pub(crate) pools: Vec<Plan>,
+    /// Settings that differ in the file and take effect only at a restart.
+    pub(crate) restart_required: Vec<String>,
+}
+
+/// How the last reload or edit ended.
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub(crate) struct LastReload {
+    #[schema(format = DateTime)]
+    pub(crate) time: String,
+    /// Why it was refused, if it was. An earlier config is then served.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) refusal: Option<String>,
     /// Settings that differ in the file and take effect only at a restart.
     pub(crate) restart_required: Vec<String>,
 }
@@ -77,7 +95,7 @@ impl Control {
             is_stopping: false.into(),
             is_handing_over: false.into(),
             reloads: Default::default(),
-            last_reload_failed: false.into(),
+            last_reload: None.into(),
             rebuilt: None.into(),
         })
     }
@@ -90,9 +108,21 @@ impl Control {
         self.snapshot.store(snapshot);
     }
 
-    pub(crate) fn note_reload(&self, succeeded: bool) {
-        self.reloads[usize::from(succeeded)].fetch_add(1, Relaxed);
-        self.last_reload_failed.store(!succeeded, Relaxed);
+    pub(crate) fn note_reload(&self, outcome: Result<&Reloaded, &Problems>) {
+        self.reloads[usize::from(outcome.is_ok())].fetch_add(1, Relaxed);
+        let restart_required = outcome.map(|it| it.restart_required.clone()).unwrap_or_default();
+        let refusal = outcome.err().map(|problems| {
+            let reason = problems.to_string();
+            let start = reason.lines().take(MOST_REFUSAL_LINES).collect::<Vec<_>>().join("\n");
+            self.events.announce(Event::ReloadRefused { reason });
+            start
+        });
+        let time = timestamp(SystemTime::now());
+        *lock(&self.last_reload) = Some(LastReload { time, refusal, restart_required });
+    }
+
+    pub(super) fn last_reload(&self) -> Option<LastReload> {
+        lock(&self.last_reload).clone()
     }
 
     pub(super) fn pool(&self, name: &str) -> Result<Arc<ServedPool>, ProblemDetails> {

@@ -1,15 +1,60 @@
-//! Transitions as server-sent events.
+//! Transitions: the recent ones, and a stream of those to come.
 
+use axum::Json;
 use axum::response::sse::{self, KeepAlive, Sse};
 use futures_util::{Stream, StreamExt, stream};
+use serde::Serialize;
 use serde_json::json;
 use tokio::sync::broadcast::error::RecvError;
+use utoipa::ToSchema;
 
-use super::State;
 use super::arcs::ChangeView;
-use crate::fleet::Event;
+use super::{State, timestamp};
+use crate::fleet::{self, Event, PastEvent};
 
-/// A stream of `health`, `drain` and `ring` events. `lagged` means that some were missed.
+#[derive(Serialize, ToSchema)]
+pub(super) struct RecentEvents {
+    /// Newest first.
+    events: Vec<EventView>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct EventView {
+    #[schema(format = DateTime)]
+    time: String,
+    #[serde(flatten)]
+    details: Details,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(tag = "event", rename_all = "snake_case")]
+#[schema(as = EventDetails)]
+enum Details {
+    Health { pool: String, upstream: String, state: fleet::State, reason: String },
+    Drain { pool: String, upstream: String, state: fleet::State },
+    Ring { pool: String, moved: f64 },
+    ReloadRefused { reason: String },
+}
+
+/// The last 200 events.
+#[utoipa::path(get, path = "/v1/events/recent", responses((status = 200, description = "The events.", body = RecentEvents)))]
+pub(super) async fn recent(control: State) -> Json<RecentEvents> {
+    let view = |(at, event): PastEvent| EventView {
+        time: timestamp(at),
+        details: match event {
+            Event::Health { pool, upstream, state, reason, .. } => {
+                Details::Health { pool, upstream, state, reason }
+            }
+            Event::Drain { pool, upstream, state } => Details::Drain { pool, upstream, state },
+            Event::Ring((pool, moved)) => Details::Ring { pool, moved },
+            Event::ReloadRefused { reason } => Details::ReloadRefused { reason },
+        },
+    };
+    Json(RecentEvents { events: control.events.recent().into_iter().map(view).collect() })
+}
+
+/// A stream of `health`, `drain`, `ring` and `reload_refused` events. `lagged` means that some
+/// were missed.
 #[utoipa::path(
     get,
     path = "/v1/events",
@@ -41,9 +86,10 @@ fn describe(event: Event) -> Result<sse::Event, axum::Error> {
             named("drain", json!({ "pool": pool, "upstream": upstream, "state": state }))
         }
         Event::Ring(change) => named("ring", ChangeView::first_page(&change)),
+        Event::ReloadRefused { reason } => named("reload_refused", json!({ "reason": reason })),
     }
 }
 
-fn named(name: &str, data: impl serde::Serialize) -> Result<sse::Event, axum::Error> {
+fn named(name: &str, data: impl Serialize) -> Result<sse::Event, axum::Error> {
     sse::Event::default().event(name).json_data(data)
 }

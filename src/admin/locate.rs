@@ -10,30 +10,34 @@ use super::extract::{Body, Path};
 use super::{ProblemDetails, State, off_thread};
 use crate::clock::Time;
 use crate::fleet::ServedPool;
-use crate::key::query;
+use crate::key::{query, sent};
 use crate::pool::Reason;
 
 const MAX_KEYS: usize = 100_000;
 /// Each key's preference list names every upstream, so the work is keys times upstreams.
 const MAX_NAMES: usize = 2_000_000;
 
-#[derive(Serialize, ToSchema)]
-pub(super) struct Location {
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Location {
     /// Only when several keys were sent.
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
     /// The key's position on the ring, as 16 hexadecimal digits.
-    hash: String,
+    pub(crate) hash: String,
     /// The upstream that the key belongs to when all are up.
     #[schema(required)]
     owner: Option<String>,
     /// Where it goes now.
     #[schema(required)]
-    upstream: Option<String>,
+    pub(crate) upstream: Option<String>,
     /// Why there, as in the access log. `session`, `pinned` and `named` mean that it is held.
-    reason: &'static str,
+    #[serde(default)]
+    reason: String,
     /// The owner, then its stand-ins in order.
     preference: Vec<String>,
+    /// Present if the key has escapes that this pool decodes, and `encoded` was not given.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) looks_encoded: bool,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -41,16 +45,21 @@ pub(super) struct Location {
 pub(super) struct Keys {
     #[schema(max_items = 100_000)]
     keys: Vec<String>,
+    /// Whether they are spelled as in a request, such as `/a%20b`.
+    #[serde(default)]
+    encoded: bool,
 }
 
-#[derive(Serialize, ToSchema)]
-pub(super) struct Locations {
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Locations {
     /// In the order of the request.
-    keys: Vec<Location>,
+    pub(crate) keys: Vec<Location>,
 }
 
-fn locate(served: &ServedPool, key: &[u8]) -> Location {
+fn locate(served: &ServedPool, value: &[u8], is_encoded: bool) -> Location {
     let pool = &served.pool;
+    let (sources, layout) = (pool.sources(), pool.ring().layout());
+    let key = &*if is_encoded { sent::key_in(value, sources, layout) } else { value.into() };
     let (hash, mut upstream, mut reason) = pool.locate(key);
     let held_by = served.sessions().and_then(|table| table.find(table.id_of(key), Time::now()));
     let held_by =
@@ -66,8 +75,9 @@ fn locate(served: &ServedPool, key: &[u8]) -> Location {
         hash,
         owner,
         upstream: upstream.map(name),
-        reason: reason.as_str(),
+        reason: reason.as_str().into(),
         preference,
+        looks_encoded: !is_encoded && sent::looks_encoded(value, sources, layout),
     }
 }
 
@@ -75,7 +85,11 @@ fn locate(served: &ServedPool, key: &[u8]) -> Location {
 #[utoipa::path(
     get,
     path = "/v1/pools/{pool}/locate",
-    params(("pool" = String, Path), ("key" = String, Query, min_length = 1, description = "The key's value.")),
+    params(
+        ("pool" = String, Path),
+        ("key" = String, Query, min_length = 1, description = "The key's value."),
+        ("encoded" = Option<bool>, Query, description = "Whether it is spelled as in a request."),
+    ),
     responses((status = 200, description = "Its place.", body = Location))
 )]
 pub(super) async fn locate_one(
@@ -84,11 +98,16 @@ pub(super) async fn locate_one(
     RawQuery(query): RawQuery,
 ) -> Result<Json<Location>, ProblemDetails> {
     let served = control.pool(&pool)?;
+    let query = query.unwrap_or_default();
     // As bytes, since a key need not be UTF-8.
-    let key = query::find(query.as_deref().unwrap_or_default(), "key");
+    let key = query::find(&query, "key");
     let key =
         key.ok_or_else(|| ProblemDetails::bad_request("give the key's value as ?key=VALUE"))?;
-    Ok(Json(locate(&served, &key)))
+    let mut flags = query.split('&').filter_map(|pair| pair.strip_prefix("encoded="));
+    let is_encoded = flags.try_fold(false, |_, flag| flag.parse());
+    let is_encoded =
+        is_encoded.map_err(|_| ProblemDetails::bad_request("encoded is true or false"))?;
+    Ok(Json(locate(&served, &key, is_encoded)))
 }
 
 /// Where many keys go.
@@ -105,7 +124,7 @@ pub(super) async fn locate_many(
     body: Body,
 ) -> Result<Response, ProblemDetails> {
     let served = control.pool(&pool)?;
-    let Keys { keys } = body.json()?;
+    let Keys { keys, encoded } = body.json()?;
     let most = MAX_KEYS.min(MAX_NAMES / served.members.len().max(1));
     if keys.len() > most {
         return Err(ProblemDetails::invalid(format!(
@@ -117,8 +136,10 @@ pub(super) async fn locate_many(
             "an empty value is no key: such requests spread by weight",
         ));
     }
-    let place =
-        move |key: String| Location { key: Some(key.clone()), ..locate(&served, key.as_bytes()) };
+    let place = move |key: String| Location {
+        key: Some(key.clone()),
+        ..locate(&served, key.as_bytes(), encoded)
+    };
     off_thread(|| Json(Locations { keys: keys.into_iter().map(place).collect() }).into_response())
         .await
 }

@@ -6,7 +6,7 @@ use axum::response::IntoResponse;
 use http::header::CONTENT_TYPE;
 
 use super::scrape::Scrape;
-use super::{Control, ProblemDetails, certificates, off_thread, sessions};
+use super::{Control, ProblemDetails, certificates, hot, off_thread, sessions};
 use crate::fleet::{BadHead, LATENCY_BOUNDS, Refusal, ServedPool, State};
 use crate::pool::Reason;
 use crate::ring::{Precision, Survey};
@@ -26,6 +26,7 @@ pub(super) async fn metrics(control: super::State) -> Result<impl IntoResponse, 
             pool(&mut scrape, served);
             upstreams(&mut scrape, served, precision);
             sessions::measure(&mut scrape, served);
+            hot::measure(&mut scrape, served);
         }
         super::store::measure(&mut scrape, &control);
         scrape.into_body()
@@ -79,7 +80,7 @@ fn process(scrape: &mut Scrape, control: &Control) {
             count.load(Relaxed),
         );
     }
-    let is_current = u8::from(!control.last_reload_failed.load(Relaxed)).into();
+    let is_current = u8::from(control.last_reload().is_none_or(|it| it.refusal.is_none())).into();
     scrape.gauge("last_reload_successful", "0 while the last reload was refused.", &[], is_current);
     let dropped = control.access_log.dropped_lines();
     scrape.counter("access_log_dropped_total", "Lines that could not be written.", &[], dropped);

@@ -7,6 +7,8 @@ mod dashboard;
 mod events;
 mod extract;
 mod guard;
+mod history;
+mod hot;
 mod locate;
 mod metrics;
 mod openapi;
@@ -17,10 +19,12 @@ mod problem;
 mod scrape;
 mod server;
 mod sessions;
+mod status;
 mod steer;
 pub(crate) mod store;
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::Router;
 use axum::middleware::{from_fn_with_state, map_response};
@@ -28,19 +32,25 @@ use axum::routing::get;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-pub(crate) use control::{Control, Order, Reloaded};
+pub(crate) use control::{Control, LastReload, Order, Reloaded};
+pub(crate) use hot::HotKeysView;
+pub(crate) use locate::Locations;
 pub(crate) use pools::{PoolView, RingView, UpstreamView};
 pub(crate) use problem::ProblemDetails;
 pub(crate) use server::AdminServer;
+pub(crate) use status::StatusView;
 pub(crate) use steer::DrainView;
 
 type State = axum::extract::State<Arc<Control>>;
 
 fn router(control: Arc<Control>) -> Router {
     let (guarded, guarded_api) = OpenApiRouter::new()
+        .routes(routes!(status::status))
         .routes(routes!(pools::ring))
         .routes(routes!(pools::pool))
         .routes(routes!(locate::locate_one, locate::locate_many))
+        .routes(routes!(hot::hot))
+        .routes(routes!(history::history))
         .routes(routes!(arcs::arcs))
         .routes(routes!(arcs::changes))
         .routes(routes!(arcs::change))
@@ -53,6 +63,7 @@ fn router(control: Arc<Control>) -> Router {
         .routes(routes!(sessions::forget))
         .routes(routes!(store::store))
         .routes(routes!(events::events))
+        .routes(routes!(events::recent))
         .routes(routes!(metrics::metrics))
         .split_for_parts();
     let (probes, probes_api) = OpenApiRouter::new()
@@ -78,4 +89,8 @@ async fn off_thread<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, ProblemDetails> {
     tokio::task::spawn_blocking(work).await.map_err(ProblemDetails::internal)
+}
+
+fn timestamp(time: SystemTime) -> String {
+    humantime::format_rfc3339_millis(time).to_string()
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::extract::Path;
-use super::{ProblemDetails, off_thread};
+use super::{ProblemDetails, off_thread, timestamp};
 use crate::config::{PoolConfig, UpstreamConfig};
 use crate::fleet::{Check, ServedPool, State};
 use crate::pool::{Reason, Tiers};
@@ -58,6 +58,9 @@ pub(crate) struct Live {
     /// Whether it is out for failing requests.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) ejected: Option<bool>,
+    /// The part of its weight that is in force, which is below 1 in a slow start or a drain.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) level: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) requests: Option<u64>,
     /// Its fraction of the pool's requests.
@@ -148,6 +151,7 @@ impl PoolView {
                 upstream.live = Live {
                     healthy: Some(status.healthy),
                     ejected: Some(status.ejected),
+                    level: Some(status.level),
                     requests: Some(requests),
                     traffic_share: Some(requests as f64 / total as f64),
                     in_flight: Some(status.in_flight),
@@ -168,12 +172,18 @@ impl PoolView {
     }
 }
 
+impl UpstreamView {
+    pub(crate) fn takes_keys(&self) -> bool {
+        self.state.takes_keys(self.weight)
+    }
+}
+
 impl From<Check> for CheckView {
     fn from(check: Check) -> Self {
         Self {
             passed: check.passed,
             detail: check.detail,
-            time: humantime::format_rfc3339_millis(check.at).to_string(),
+            time: timestamp(check.at),
             duration_ms: check.took.as_micros() as f64 / 1000.0,
         }
     }

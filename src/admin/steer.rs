@@ -104,6 +104,9 @@ pub(crate) struct DrainView {
     name: String,
     pub(crate) state: fleet::State,
     in_flight: u64,
+    /// How many of the pool's upstreams take new keys now. With none, requests fail.
+    #[serde(default)]
+    serving: usize,
     /// With `store.url`, whether Redis has taken this. If not, it is sent when Redis is back.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) shared: Option<bool>,
@@ -152,11 +155,12 @@ async fn set_drain(
     drain: Option<std::time::Duration>,
 ) -> Result<Json<DrainView>, ProblemDetails> {
     control.refuse_during_handover()?;
-    match control.store.set_drain(&*control.pool(&path.pool)?, &path.name, drain) {
+    let served = control.pool(&path.pool)?;
+    match control.store.set_drain(&served, &path.name, drain) {
         Ok(fleet::Status { state, in_flight, .. }) => {
             let UpstreamPath { pool, name } = path;
             let shared = control.store.share_orders().await;
-            Ok(Json(DrainView { pool, name, state, in_flight, shared }))
+            Ok(Json(DrainView { pool, name, state, in_flight, serving: served.serving(), shared }))
         }
         Err(DrainError::NoSuchUpstream) => Err(path.not_found()),
         Err(DrainError::DrainedByConfig) => Err(ProblemDetails::new(

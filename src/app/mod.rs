@@ -4,6 +4,8 @@ mod handover;
 mod listeners;
 mod membership;
 mod moves;
+mod notify;
+mod options;
 mod predecessor;
 mod process;
 mod reload;
@@ -14,12 +16,10 @@ mod watch;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use sd_notify::NotifyState;
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::{sleep, timeout};
@@ -35,15 +35,9 @@ use crate::log::Diagnostics;
 use crate::server::Workers;
 use crate::task::OwnedTask;
 use listeners::Listeners;
+pub(crate) use options::{ConfigSource, Options};
 use signals::{Signal, Signals};
 use watch::Watcher;
-
-pub(crate) struct Options {
-    pub(crate) config: PathBuf,
-    pub(crate) watch: bool,
-    pub(crate) pid_file: Option<PathBuf>,
-    pub(crate) colour: bool,
-}
 
 pub(crate) struct App {
     options: Options,
@@ -66,8 +60,8 @@ pub(crate) struct App {
     /// The pool whose DNS answer made the last reload fail.
     awaited_pool: Option<Arc<PoolConfig>>,
     monitors: Monitors,
-    /// By pool.
-    keepers: HashMap<String, OwnedTask>,
+    /// What runs in the background for each pool, by its name.
+    pool_tasks: HashMap<String, OwnedTask>,
     watcher: Watcher,
 }
 
@@ -123,7 +117,7 @@ impl App {
         if let Some(socket) = reports {
             spawn_local(predecessor::report(socket, self.control.snapshot()));
         }
-        _ = sd_notify::notify(&[NotifyState::MainPid(pid)]);
+        notify::handed_over(pid);
         info!(pid, "the new process is serving");
         Ok(())
     }
@@ -138,7 +132,7 @@ impl App {
         } else {
             info!("stopping");
             self.control.is_stopping.store(true, Relaxed);
-            _ = sd_notify::notify(&[NotifyState::Stopping]);
+            notify::stopping();
         }
         let finish = async {
             if !handed_over {

@@ -8,14 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use sd_notify::NotifyState;
 use tokio::task::spawn_blocking;
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
-use super::{App, Listeners};
+use super::{App, Listeners, notify};
 use crate::admin::Reloaded;
 use crate::config::{Config, ConfigFile, Edit, EditError, Problems, Reach};
-use crate::fleet::{Cause, Draft, Plan, Resolved, Snapshot, UnusableAnswer};
+use crate::fleet::{Cause, Draft, Plan, PoolState, Resolved, Snapshot, UnusableAnswer};
 use crate::task::OwnedTask;
 use crate::{health, log};
 
@@ -31,10 +30,9 @@ struct Prepared {
 
 impl App {
     pub(super) async fn reload(&mut self) -> Result<Reloaded, Problems> {
-        let started = NotifyState::monotonic_usec_now().into_iter();
-        _ = sd_notify::notify(&started.chain([NotifyState::Reloading]).collect::<Vec<_>>());
+        notify::reloading();
         self.awaited_pool = None;
-        let prepared = match ConfigFile::read(&self.options.config) {
+        let prepared = match self.options.config.read() {
             Ok(file) => self.prepare_file(&Arc::new(file), Cause::Reload).await,
             Err(problems) => Err(problems),
         };
@@ -42,15 +40,12 @@ impl App {
             Ok(prepared) => Ok(self.commit(prepared).await),
             Err(problems) => Err(problems),
         };
-        self.control.note_reload(outcome.is_ok());
+        self.control.note_reload(outcome.as_ref());
         match &outcome {
             Ok(_) => info!("reloaded"),
-            Err(problems) => {
-                self.watcher.tried(&problems.sources);
-                error!("the reload failed, and nothing has changed:\n{problems}");
-            }
+            Err(problems) => self.watcher.tried(&problems.sources),
         }
-        _ = sd_notify::notify(&[NotifyState::Ready]);
+        notify::reloaded();
         outcome
     }
 
@@ -62,18 +57,15 @@ impl App {
         edit: Arc<Edit>,
     ) -> Result<(Reloaded, bool), EditError> {
         for _ in 0..EDIT_ATTEMPTS {
-            let original = ConfigFile::read(&self.options.config);
-            let original =
-                original.map_err(|problems| EditError::Conflict(problems.to_string()))?;
-            let (original, own) =
-                (Arc::new(original), (pool.to_owned(), name.to_owned(), edit.clone()));
+            let original = Arc::new(self.options.config.read_to_edit()?);
+            let own = (pool.to_owned(), name.to_owned(), edit.clone());
             let file = original.clone();
             let (edited, added) = off_thread(move || file.edited(&own.0, &own.1, &own.2)).await?;
             let edited = Arc::new(edited);
             let prepared = self.prepare_file(&edited, Cause::Api).await?;
             if edited.save_over(&original)? {
                 let reloaded = self.commit(prepared).await;
-                self.control.note_reload(true);
+                self.control.note_reload(Ok(&reloaded));
                 info!(pool, upstream = name, "edited the config file");
                 return Ok((reloaded, added));
             }
@@ -161,22 +153,16 @@ impl App {
 
     /// Returns once every worker serves `snapshot`.
     pub(super) async fn publish(&mut self, snapshot: Arc<Snapshot>, listeners: Listeners) {
-        let mut keepers = std::mem::take(&mut self.keepers);
+        let mut tasks = std::mem::take(&mut self.pool_tasks);
         let serving = self.control.snapshot();
         let serving: HashSet<_> = serving.pools.iter().map(Arc::as_ptr).collect();
         for served in &snapshot.pools {
-            let keeper = keepers.remove(&served.config.name);
-            if keeper.is_none() || !serving.contains(&Arc::as_ptr(served)) {
+            let task = tasks.remove(&served.config.name);
+            if task.is_none() || !serving.contains(&Arc::as_ptr(served)) {
                 served.state.adopt(served);
             }
-            let state = served.state.clone();
-            let keep = || {
-                OwnedTask::spawn(async move {
-                    let confirm = health::confirm_failures(state.clone());
-                    tokio::join!(state.clone().keep(), confirm, state.sweep_sessions())
-                })
-            };
-            self.keepers.insert(served.config.name.clone(), keeper.unwrap_or_else(keep));
+            let task = task.unwrap_or_else(|| OwnedTask::spawn(maintain(served.state.clone())));
+            self.pool_tasks.insert(served.config.name.clone(), task);
         }
         self.control.certificates.follow(&snapshot.config);
         self.control.store.follow(&snapshot).await;
@@ -185,6 +171,15 @@ impl App {
         self.listeners = listeners;
         self.control.set_snapshot(snapshot);
     }
+}
+
+async fn maintain(pool: Arc<PoolState>) {
+    tokio::join!(
+        pool.clone().maintain_placement(),
+        health::confirm_failures(pool.clone()),
+        pool.sweep_sessions(),
+        pool.history.follow(&pool.counters),
+    );
 }
 
 /// For work on a large file, which would hold up health checks until they time out.

@@ -6,14 +6,13 @@ use std::time::Duration;
 
 use anyhow::Context;
 use futures_util::FutureExt;
-use sd_notify::NotifyState;
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 use tracing::{info, warn};
 
 use super::handover::Inheritance;
 use super::{
-    App, Listeners, Options, Signals, Watcher, moves, predecessor, process, reload, tables,
+    App, Listeners, Options, Signals, Watcher, moves, notify, predecessor, process, reload, tables,
 };
 use crate::admin::{AdminServer, Control};
 use crate::clock::Time;
@@ -36,7 +35,7 @@ impl App {
         let descriptors = process::raise_descriptor_limit();
         let mut inheritance =
             Inheritance::receive().context("cannot take over from the old process")?;
-        let config = Arc::new(Config::load(&options.config, Reach::Everything)?);
+        let config = Arc::new(Config::parse(&options.config.read()?, Reach::Everything)?);
         let diagnostics = Diagnostics::start(options.colour)?;
         diagnostics.set_level(config.log.level);
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
@@ -47,8 +46,9 @@ impl App {
             let inherited = inheritance.as_mut().and_then(|it| it.take_admin(address));
             inherited.map_or_else(|| server::bind(address, false), Ok)
         });
+        let setting = options.config.admin_setting();
         let admin_socket =
-            admin_socket.transpose().context("the admin API (see [admin] address)")?;
+            admin_socket.transpose().with_context(|| format!("the admin API (see {setting})"))?;
         let access_log =
             Sink::spawn("ringway-access", QUEUED_BATCHES, reload::open_access_log(&config)?)?;
 
@@ -107,7 +107,7 @@ impl App {
             members_read_at,
             awaited_pool: None,
             monitors,
-            keepers: Default::default(),
+            pool_tasks: Default::default(),
             watcher: Watcher::new(config.sources.clone()),
         };
         // A successor has every upstream that its predecessor had, so it waits for no others.
@@ -128,7 +128,7 @@ impl App {
         if !is_resolved {
             warn!("/readyz fails until DNS has given the first upstreams");
         }
-        _ = sd_notify::notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
+        notify::ready();
         if let Some(inheritance) = inheritance {
             let reports = predecessor::follow(inheritance.confirm()?, app.control.clone());
             app.predecessor = Some(spawn_local(reports));

@@ -1,7 +1,8 @@
 //! A client of the admin API.
 
+use std::env;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -14,8 +15,8 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 
-use super::arguments::{DEFAULT_CONFIG, Remote};
-use crate::admin::ProblemDetails;
+use super::flags::{ADMIN_VARIABLE, DEFAULT_CONFIG, Remote, TOKEN_VARIABLE};
+use crate::admin::{ProblemDetails, RingView};
 use crate::config::{AdminConfig, Config};
 use crate::net::{Address, Place};
 
@@ -28,6 +29,18 @@ pub(super) struct Api {
 }
 
 impl Remote {
+    /// For a command that must ignore the environment unless it asks a running balancer.
+    pub(super) fn or_environment(
+        config: Option<PathBuf>,
+        admin: Option<Address>,
+        token: Option<String>,
+    ) -> anyhow::Result<Self> {
+        let from_environment = || env::var(ADMIN_VARIABLE).ok().map(|address| address.parse());
+        let admin = admin.map(Ok).or_else(from_environment).transpose();
+        let admin = admin.map_err(|why| anyhow!("{ADMIN_VARIABLE}: {why}"))?;
+        Ok(Self { config, admin, token: token.or_else(|| env::var(TOKEN_VARIABLE).ok()) })
+    }
+
     pub(super) fn connect(self) -> anyhow::Result<Api> {
         // The token in a file that merely lies here is not for an address given by hand.
         let implied =
@@ -54,6 +67,14 @@ impl Remote {
 }
 
 impl Api {
+    pub(super) fn get<T: DeserializeOwned>(&self, path: &[&str]) -> anyhow::Result<T> {
+        self.call(Method::GET, path, String::new())
+    }
+
+    pub(super) fn pool_names(&self) -> anyhow::Result<Vec<String>> {
+        Ok(self.get::<RingView>(&["ring"])?.pools.into_iter().map(|pool| pool.name).collect())
+    }
+
     /// `path` is the segments after `/v1`.
     pub(super) fn call<T: DeserializeOwned>(
         &self,

@@ -1,17 +1,14 @@
 //! The commands and their flags.
 
-use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use clap::{ArgGroup, Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 
+use super::drain::{DrainOptions, Target};
+use super::flags::{ConfigPath, Remote, socket_address};
 use super::init::Application;
-use crate::config::parse_duration;
-use crate::net::{Address, parse_socket_address};
-
-pub(super) const DEFAULT_CONFIG: &str = "config.toml";
+use crate::net::Address;
 
 /// An HTTP load balancer that sends the same key to the same upstream.
 #[derive(Parser)]
@@ -43,21 +40,12 @@ pub(super) enum Command {
         #[arg(value_name = "ADDRESS")]
         upstreams: Vec<Address>,
     },
-    /// Serve
+    /// Serve, from a config file or with --to
     #[command(after_help = "Signals:\n  \
         SIGHUP           reload the config\n  \
         SIGTERM, SIGINT  finish what is in flight, and exit\n  \
         SIGUSR2          hand over to the binary that is now on disk")]
-    Run {
-        #[command(flatten)]
-        file: ConfigPath,
-        /// Reload when the config or a certificate changes
-        #[arg(long)]
-        watch: bool,
-        /// Keep the ID of the serving process in this file
-        #[arg(long, value_name = "FILE")]
-        pid_file: Option<PathBuf>,
-    },
+    Run(super::run::Arguments),
     /// Check a config, and list every problem in it
     Check {
         #[command(flatten)]
@@ -71,17 +59,8 @@ pub(super) enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Print each key and its owner with a tab between, from the config alone
-    Locate {
-        #[command(flatten)]
-        file: ConfigPath,
-        /// The pool, if there are several
-        #[arg(long)]
-        pool: Option<String>,
-        /// Values such as a user's ID. Without any, they are read from standard input, one a line
-        #[arg(value_name = "KEY")]
-        keys: Vec<OsString>,
-    },
+    /// Print each key and its upstream, with a tab between
+    Locate(super::locate::Question),
     /// Show a request's route, key and upstream, and what that would receive, from the config alone
     Explain {
         #[command(flatten)]
@@ -103,6 +82,17 @@ pub(super) enum Command {
     Status {
         #[command(flatten)]
         remote: Remote,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show a running balancer's busiest keys of the last minute
+    Hot {
+        #[command(flatten)]
+        remote: Remote,
+        /// Only this pool
+        #[arg(long)]
+        pool: Option<String>,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -135,54 +125,6 @@ pub(super) enum Command {
     Schema,
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
-}
-
-#[derive(Args)]
-pub(super) struct ConfigPath {
-    /// The config file
-    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_CONFIG)]
-    pub(super) config: PathBuf,
-}
-
-#[derive(Args)]
-pub(super) struct Remote {
-    /// The config file to take the admin address and token from [default: config.toml, if there is one]
-    #[arg(short, long, value_name = "FILE")]
-    pub(super) config: Option<PathBuf>,
-    /// The admin API's address [default: as in the config, or 127.0.0.1:7464]
-    #[arg(long, value_name = "ADDRESS", env = "RINGWAY_ADMIN")]
-    pub(super) admin: Option<Address>,
-    /// The admin API's token [default: as in the config]
-    #[arg(long, env = "RINGWAY_TOKEN", hide_env_values = true)]
-    pub(super) token: Option<String>,
-}
-
-#[derive(Args)]
-pub(super) struct Target {
-    /// The upstream's name
-    pub(super) upstream: String,
-    /// The pool, if several have an upstream of that name
-    #[arg(long)]
-    pub(super) pool: Option<String>,
-}
-
-#[derive(Args)]
-#[command(group = ArgGroup::new("waiting").multiple(true))]
-pub(super) struct DrainOptions {
-    /// Move the keys gradually over this time, such as 30s
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
-    pub(super) over: Duration,
-    /// Return only when nothing is in flight at the upstream, and fail if sessions still come to it
-    #[arg(long, group = "waiting")]
-    pub(super) wait: bool,
-    /// Return only when the upstream has had no request or open stream for this long, such as 5m
-    #[arg(long, value_name = "TIME", group = "waiting", value_parser = parse_duration)]
-    pub(super) until_quiet: Option<Duration>,
-    /// Fail if waiting takes longer than this
-    #[arg(long, value_name = "TIME", requires = "waiting", value_parser = parse_duration)]
-    pub(super) timeout: Option<Duration>,
-}
-
-fn socket_address(text: &str) -> Result<SocketAddr, String> {
-    parse_socket_address(text, None)
+    /// Write a man page for each command into a directory
+    Man { directory: PathBuf },
 }

@@ -17,7 +17,7 @@ use tokio::net::TcpListener;
 use tokio::task::spawn_local;
 use tokio::time::sleep;
 
-use crate::app::{App, Options};
+use crate::app::{App, ConfigSource, Options};
 use crate::config::{Config, ConfigFile, Reach};
 use crate::pool::Tiers;
 
@@ -64,10 +64,10 @@ pub(super) async fn run(
     std::fs::write(&path, document.to_string())?;
 
     let options = Options {
-        config: path.clone(),
+        config: ConfigSource::File(path.clone()),
         watch: true,
         pid_file: None,
-        colour: super::logs_in_colour(),
+        colour: super::run::logs_in_colour(),
     };
     let app =
         App::start(options).await.context("cannot start the demo (see --listen and --admin)")?;
@@ -139,7 +139,8 @@ fn answer(
 async fn visit(balancer: SocketAddr) {
     let authority = balancer.to_string();
     loop {
-        let user = format!("visitor-{}", fastrand::u32(..));
+        // Low numbers come most often, so that some keys are hot.
+        let user = format!("visitor-{}", 1e6_f64.powf(fastrand::f64()) as u32);
         let request = Request::get("/").header("host", &authority).header("x-user-id", user);
         if let Ok(request) = request.body(Full::default()) {
             _ = super::api::send(&authority, request).await;

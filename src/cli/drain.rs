@@ -4,20 +4,51 @@ use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
+use clap::{ArgGroup, Args};
 use http::Method;
 use humantime::format_duration;
 use serde_json::json;
 
 use super::api::Api;
-use super::arguments::{DrainOptions, Target};
 use super::render::plural;
 use crate::admin::{DrainView, PoolView, RingView, UpstreamView};
+use crate::config::parse_duration;
 use crate::fleet::State;
 use crate::store::{Activity, StoreView};
 
 const POLL: Duration = Duration::from_millis(100);
 /// A pinned session that has made a request within this time is taken to be coming back.
 const PIN_RECENCY: Duration = Duration::from_secs(5 * 60);
+const TIME_TO_CANCEL: Duration = Duration::from_secs(5);
+
+#[derive(Args)]
+pub(super) struct Target {
+    /// The upstream's name
+    upstream: String,
+    /// The pool, if several have an upstream of that name
+    #[arg(long)]
+    pool: Option<String>,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("waiting").multiple(true))]
+pub(super) struct DrainOptions {
+    /// Move the keys gradually over this time, such as 30s
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
+    over: Duration,
+    /// Return only when nothing is in flight at the upstream, and fail if sessions still come to it
+    #[arg(long, group = "waiting")]
+    wait: bool,
+    /// Return only when the upstream has had no request or open stream for this long, such as 5m
+    #[arg(long, value_name = "TIME", group = "waiting", value_parser = parse_duration)]
+    until_quiet: Option<Duration>,
+    /// Fail if waiting takes longer than this
+    #[arg(long, value_name = "TIME", requires = "waiting", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+    /// Give no time to cancel when no other upstream is serving
+    #[arg(short, long)]
+    yes: bool,
+}
 
 pub(super) fn drain(
     api: &Api,
@@ -26,6 +57,7 @@ pub(super) fn drain(
     out: &mut dyn Write,
 ) -> anyhow::Result<()> {
     let (pool, name) = (pool_of(api, target)?, &target.upstream);
+    warn_if_last(&api.get(&["pools", &pool])?, name, options);
     let body = json!({ "over": format_duration(options.over).to_string() }).to_string();
     let view: DrainView =
         api.call(Method::POST, &["pools", &pool, "upstreams", name, "drain"], body)?;
@@ -55,6 +87,26 @@ pub(super) fn drain(
     Ok(writeln!(out, "{name} is drained")?)
 }
 
+/// A person gets time to cancel. There is no question, since a script may run on a terminal too.
+fn warn_if_last(pool: &PoolView, name: &str, options: &DrainOptions) {
+    let (own, others): (Vec<_>, Vec<_>) = pool.upstreams.iter().partition(|it| it.name == name);
+    let is_news = own.iter().any(|it| !matches!(it.state, State::Draining | State::Drained));
+    if !is_news || others.iter().any(|it| it.takes_keys()) {
+        return;
+    }
+    let (mut stderr, pool) = (io::stderr(), &pool.name);
+    _ = writeln!(
+        stderr,
+        "warning: no other upstream of {pool} is serving, so with {name} drained every request \
+         that no session holds will fail; `ringway undrain {name}` ends that"
+    );
+    if stderr.is_terminal() && !options.yes {
+        let time = format_duration(TIME_TO_CANCEL);
+        _ = writeln!(stderr, "Draining in {time}. Ctrl-C cancels, and --yes skips this wait.");
+        std::thread::sleep(TIME_TO_CANCEL);
+    }
+}
+
 /// How a drain stands on all replicas.
 struct Standing {
     activity: Activity,
@@ -64,9 +116,9 @@ struct Standing {
 
 impl Standing {
     fn fetch(api: &Api, pool: &str, name: &str, has_replicas: bool) -> anyhow::Result<Self> {
-        let store = has_replicas.then(|| api.call(Method::GET, &["store"], String::new()));
+        let store = has_replicas.then(|| api.get(&["store"]));
         let StoreView { drains, incomplete, .. } = store.transpose()?.unwrap_or_default();
-        let view: PoolView = api.call(Method::GET, &["pools", pool], String::new())?;
+        let view: PoolView = api.get(&["pools", pool])?;
         let upstream = view.upstreams.into_iter().find(|upstream| upstream.name == name);
         let upstream = upstream.with_context(|| format!("{name} has left the pool"))?;
         ensure!(
@@ -175,7 +227,7 @@ fn pool_of(api: &Api, Target { upstream, pool }: &Target) -> anyhow::Result<Stri
     if let Some(pool) = pool {
         return Ok(pool.clone());
     }
-    let ring: RingView = api.call(Method::GET, &["ring"], String::new())?;
+    let ring: RingView = api.get(&["ring"])?;
     let holding =
         ring.pools.iter().filter(|pool| pool.upstreams.iter().any(|it| it.name == *upstream));
     match holding.map(|pool| &*pool.name).collect::<Vec<_>>()[..] {

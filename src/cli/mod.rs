@@ -5,19 +5,23 @@ mod arguments;
 mod demo;
 mod drain;
 mod explain;
+mod flags;
+mod hot;
 mod init;
+mod locate;
 mod offline;
-mod remote;
+mod reload;
 mod render;
-mod store;
+mod run;
+mod status;
 mod table;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::{CommandFactory, Parser};
 
-use crate::app::{App, Options};
 use crate::config::{Config, Problems};
 use crate::task::local_runtime;
 use arguments::{Arguments, Command};
@@ -26,7 +30,7 @@ use arguments::{Arguments, Command};
 pub fn main() -> ExitCode {
     // Colour is stripped unless the output is a terminal that wants it.
     let mut out = anstream::stdout();
-    let outcome = run(Arguments::parse().command, &mut out).and_then(|()| Ok(out.flush()?));
+    let outcome = dispatch(Arguments::parse().command, &mut out).and_then(|()| Ok(out.flush()?));
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     if error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
@@ -36,27 +40,21 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn run(command: Command, out: &mut dyn Write) -> anyhow::Result<()> {
+fn dispatch(command: Command, out: &mut dyn Write) -> anyhow::Result<()> {
     match command {
-        Command::Run { file, watch, pid_file } => local_runtime()?.block_on(async {
-            let options =
-                Options { config: file.config, watch, pid_file, colour: logs_in_colour() };
-            App::start(options).await?.run().await;
-            Ok(())
-        }),
+        Command::Run(arguments) => run::run(arguments, out),
         Command::Demo { listen, admin } => local_runtime()?.block_on(demo::run(listen, admin, out)),
         Command::Init { file, application, upstreams } => {
             init::run(&file.config, application, &upstreams, out)
         }
         Command::Check { file } => offline::check(&file.config, out),
         Command::Ring { file, json } => offline::ring(&file.config, json, out),
-        Command::Locate { file, pool, keys } => {
-            offline::locate(&file.config, pool.as_deref(), &keys)
-        }
+        Command::Locate(question) => locate::run(question),
         Command::Explain { file, question } => explain::run(&file.config, &question, out),
         Command::Plan { old, new, json } => offline::plan(&old, &new, json, out),
-        Command::Status { remote, json } => remote::status(&remote.connect()?, json, out),
-        Command::Reload { remote, json } => remote::reload(&remote.connect()?, json, out),
+        Command::Status { remote, json } => status::run(&remote.connect()?, json, out),
+        Command::Hot { remote, pool, json } => hot::run(&remote.connect()?, pool, json, out),
+        Command::Reload { remote, json } => reload::run(&remote.connect()?, json, out),
         Command::Drain { remote, target, options } => {
             drain::drain(&remote.connect()?, &target, &options, out)
         }
@@ -67,9 +65,8 @@ fn run(command: Command, out: &mut dyn Write) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Arguments::command(), "ringway", &mut script);
             Ok(out.write_all(&script)?)
         }
+        Command::Man { directory } => std::fs::create_dir_all(&directory)
+            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &directory))
+            .with_context(|| format!("cannot write to {}", directory.display())),
     }
-}
-
-fn logs_in_colour() -> bool {
-    anstream::AutoStream::choice(&io::stderr()) != anstream::ColorChoice::Never
 }

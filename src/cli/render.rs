@@ -10,7 +10,7 @@ use crate::fleet::{Plan, State};
 
 const BAR_WIDTH: f64 = 30.0;
 const MAX_MOVES: usize = 20;
-const BOLD: Style = Style::new().bold();
+pub(super) const BOLD: Style = Style::new().bold();
 
 pub(super) fn json(value: &impl serde::Serialize, out: &mut dyn Write) -> anyhow::Result<()> {
     Ok(writeln!(out, "{}", serde_json::to_string_pretty(value)?)?)
@@ -20,11 +20,11 @@ pub(super) fn plural(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-fn percent(share: f64) -> String {
+pub(super) fn percent(share: f64) -> String {
     format!("{:.2}%", share * 100.0)
 }
 
-fn each_pool(
+pub(super) fn each_pool(
     view: &RingView,
     out: &mut dyn Write,
     write_table: impl Fn(&PoolView, &mut dyn Write) -> io::Result<()>,
@@ -59,55 +59,6 @@ pub(super) fn ring(view: &RingView, out: &mut dyn Write) -> io::Result<()> {
             [Cell::left(&upstream.name), Cell::left(&upstream.address), weight, share, bar]
         });
         table::write(["UPSTREAM", "ADDRESS", "WEIGHT", "SHARE", ""], rows, out)
-    })
-}
-
-pub(super) fn status(view: &RingView, out: &mut dyn Write) -> io::Result<()> {
-    each_pool(view, out, |pool, out| {
-        let rows = pool.upstreams.iter().map(|upstream| {
-            let live = &upstream.live;
-            let colour = match upstream.state {
-                State::Up => AnsiColor::Green,
-                State::Down => AnsiColor::Red,
-                State::Warming | State::Draining | State::Drained => AnsiColor::Yellow,
-            };
-            let note = match (live.ejected, upstream.backup) {
-                (Some(true), _) => " (ejected)",
-                (_, true) => " (backup)",
-                _ => "",
-            };
-            let check = live.last_check.as_ref().map(|check| {
-                format!("{}: {}", if check.passed { "passed" } else { "failed" }, check.detail)
-            });
-            [
-                Cell::left(&upstream.name),
-                Cell::left(format!("{}{note}", upstream.state.as_str()))
-                    .styled(colour.on_default()),
-                Cell::right(upstream.weight),
-                Cell::right(percent(upstream.share)),
-                Cell::right(percent(live.traffic_share.unwrap_or(0.0))),
-                Cell::right(live.in_flight.unwrap_or(0)),
-                Cell::right(match (live.sessions, live.last_pinned_seconds) {
-                    (Some(count), _) => count.to_string(),
-                    (None, Some(ago)) => format!("{ago:.0}s ago"),
-                    (None, None) => "-".into(),
-                }),
-                Cell::right(live.errors.unwrap_or(0)),
-                Cell::left(check.unwrap_or("none".into())),
-            ]
-        });
-        let headings = [
-            "UPSTREAM",
-            "STATE",
-            "WEIGHT",
-            "RING",
-            "TRAFFIC",
-            "IN FLIGHT",
-            "SESSIONS",
-            "ERRORS",
-            "LAST CHECK",
-        ];
-        table::write(headings, rows, out)
     })
 }
 

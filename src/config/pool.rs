@@ -17,8 +17,9 @@ pub(crate) struct PoolConfig {
     pub(crate) keys: Vec<KeySource>,
     /// The largest body in which a key is looked for.
     pub(crate) key_body_size: u64,
-    /// Whether logs may show keys.
+    /// Whether logs and the API may show keys.
     pub(crate) public_keys: bool,
+    pub(crate) hot_keys: bool,
     pub(crate) table: Option<TableConfig>,
     pub(crate) named_by: Vec<KeySource>,
     pub(crate) layout: Layout,
@@ -84,6 +85,7 @@ pub(super) fn read(table: &mut Table) -> Option<PoolConfig> {
     let key_body_size =
         table.get("key_body_size", size(1..=64 << 20), "The largest body to look for a key in.");
     let public_keys = table.get("public_keys", flag(), "Whether keys are no secret.");
+    let hot_keys = table.get("hot_keys", flag(), "Whether the busiest keys are counted.");
     let sessions = table.get("sessions", section(sessions::read), "Holds keys to their upstreams.");
     let (keys, sessions) = (keys.unwrap_or_default(), sessions.unwrap_or_default());
     let header_case = read_header_case(table);
@@ -128,6 +130,7 @@ pub(super) fn read(table: &mut Table) -> Option<PoolConfig> {
         keys,
         key_body_size: key_body_size.unwrap_or(1 << 20),
         public_keys: public_keys.unwrap_or(false),
+        hot_keys: hot_keys.unwrap_or(true),
         table: sessions.table,
         named_by: sessions.named_by,
         header_case,

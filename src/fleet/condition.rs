@@ -27,6 +27,11 @@ impl State {
     pub(crate) const ALL: [Self; 5] =
         [Self::Up, Self::Down, Self::Warming, Self::Draining, Self::Drained];
 
+    /// Whether an upstream in this state, and of this weight, is given new keys.
+    pub(crate) fn takes_keys(self, weight: f64) -> bool {
+        matches!(self, Self::Up | Self::Warming) && weight > 0.0
+    }
+
     pub(crate) fn as_str(self) -> &'static str {
         match self {
             Self::Up => "up",
@@ -72,7 +77,7 @@ pub(crate) struct Condition {
     /// A drain that was asked for through the API.
     pub(crate) drain: Option<Duration>,
     /// The part of its weight that is in force, and which way that is going since when.
-    level: f64,
+    pub(super) level: f64,
     heading: Option<(Heading, Time)>,
     is_newly_started: bool,
     /// Why it last went out of service or came back.

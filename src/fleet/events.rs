@@ -1,37 +1,55 @@
-//! Transitions, each logged once and offered to whoever listens.
+//! Transitions, each logged once, offered to whoever listens, and remembered for a while.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
 
 use tokio::sync::broadcast;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
-use super::{Change, State};
+use super::change::Change;
+use super::condition::State;
+use crate::sync::lock;
 
 /// A listener that falls further behind misses events, and is told so.
 const BACKLOG: usize = 1024;
+const REMEMBERED: usize = 200;
 
+/// `C` is what is known of a change of the ring.
 #[derive(Clone)]
-pub(crate) enum Event {
+pub(crate) enum Event<C = Arc<Change>> {
     Health { pool: String, upstream: String, state: State, usable: bool, reason: String },
     Drain { pool: String, upstream: String, state: State },
-    Ring(Arc<Change>),
+    Ring(C),
+    ReloadRefused { reason: String },
 }
 
+/// Of a change it has only the pool and the share that moved, since a whole one holds two rings.
+pub(crate) type PastEvent = (SystemTime, Event<(String, f64)>);
+
 #[derive(Clone)]
-pub(crate) struct Events(broadcast::Sender<Event>);
+pub(crate) struct Events {
+    sender: broadcast::Sender<Event>,
+    recent: Arc<Mutex<VecDeque<PastEvent>>>,
+}
 
 impl Default for Events {
     fn default() -> Self {
-        Self(broadcast::Sender::new(BACKLOG))
+        Self { sender: broadcast::Sender::new(BACKLOG), recent: Arc::default() }
     }
 }
 
 impl Events {
-    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Event> {
-        self.0.subscribe()
+    /// Newest first.
+    pub(crate) fn recent(&self) -> Vec<PastEvent> {
+        lock(&self.recent).iter().cloned().collect()
     }
 
-    pub(super) fn announce(&self, event: Event) {
+    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Event> {
+        self.sender.subscribe()
+    }
+
+    pub(crate) fn announce(&self, event: Event) {
         match &event {
             Event::Health { pool, upstream, usable: false, reason, .. } => {
                 warn!(pool, upstream, reason, "upstream is down");
@@ -50,7 +68,27 @@ impl Events {
                 "the ring has changed: {:.2}% of keys moved",
                 change.plan.moved * 100.0
             ),
+            Event::ReloadRefused { reason } => {
+                error!("the reload failed, and nothing has changed:\n{reason}");
+            }
         }
-        _ = self.0.send(event);
+        self.remember(event.clone());
+        _ = self.sender.send(event);
+    }
+
+    fn remember(&self, event: Event) {
+        let brief = match event {
+            Event::Health { pool, upstream, state, usable, reason } => {
+                Event::Health { pool, upstream, state, usable, reason }
+            }
+            Event::Drain { pool, upstream, state } => Event::Drain { pool, upstream, state },
+            Event::Ring(change) => Event::Ring((change.plan.name.clone(), change.plan.moved)),
+            Event::ReloadRefused { reason } => {
+                Event::ReloadRefused { reason: reason.lines().next().unwrap_or_default().into() }
+            }
+        };
+        let mut recent = lock(&self.recent);
+        recent.truncate(REMEMBERED - 1);
+        recent.push_front((SystemTime::now(), brief));
     }
 }

@@ -6,11 +6,13 @@ mod condition;
 mod counters;
 mod departure;
 mod events;
+mod history;
+mod hot_keys;
 mod load;
 mod pace;
 mod plan;
 mod pool_state;
-mod roster;
+mod tracker;
 mod upstream;
 
 use std::net::IpAddr;
@@ -22,12 +24,14 @@ pub(crate) use condition::{Carried, Check, State};
 pub(crate) use counters::{
     BadHead, LATENCY_BOUNDS, PerWorker, PoolCounters, Refusal, UpstreamCounters, WorkerCounters,
 };
-pub(crate) use events::{Event, Events};
+pub(crate) use events::{Event, Events, PastEvent};
+pub(crate) use history::{HISTORY_STEP, History, Interval};
+pub(crate) use hot_keys::{HotKey, HotKeys, Ranking, Sampler, Sighting};
 pub(crate) use load::LoadPermit;
 pub(crate) use pace::{PROMPT, Pace};
 pub(crate) use plan::{Plan, Plans, PoolShape};
 pub(crate) use pool_state::{DrainError, Moved, PoolState};
-pub(crate) use roster::Status;
+pub(crate) use tracker::Status;
 pub(crate) use upstream::{Fault, Upstream};
 
 use crate::client::Endpoint;
@@ -82,6 +86,15 @@ impl Snapshot {
 impl ServedPool {
     pub(crate) fn sessions(&self) -> Option<&Arc<SessionTable>> {
         self.config.table.as_ref().map(|_| self.state.sessions())
+    }
+
+    /// How many upstreams take new keys.
+    pub(crate) fn serving(&self) -> usize {
+        let statuses = self.state.statuses();
+        let takes_keys = |Member { config, .. }: &&Member| {
+            statuses.get(&config.name).is_some_and(|it| it.state.takes_keys(config.weight))
+        };
+        self.members.iter().filter(takes_keys).count()
     }
 
     /// Whether any upstream has an address.

@@ -8,8 +8,11 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use tokio::sync::{Notify, mpsc};
 
-use super::roster::Roster;
-use super::{Change, Event, Events, Member, PerWorker, PoolCounters, ServedPool, Status, Upstream};
+use super::tracker::Tracker;
+use super::{
+    Change, Event, Events, History, HotKeys, Member, PerWorker, PoolCounters, ServedPool, Status,
+    Upstream,
+};
 use crate::clock::Time;
 use crate::config::{OnMove, PoolConfig};
 use crate::pool::{Placement, View};
@@ -23,10 +26,12 @@ const MAX_REST: Duration = Duration::from_millis(50);
 pub(crate) struct PoolState {
     pub(crate) name: String,
     pub(crate) counters: PerWorker<PoolCounters>,
+    pub(crate) history: History,
+    pub(crate) hot_keys: HotKeys,
     /// Requests in flight on all workers, counted only under `max_load`.
     pub(super) held: CachePadded<AtomicU32>,
     /// Whoever holds this lock is the one writer of the pool's placement.
-    roster: Mutex<Option<Roster>>,
+    tracker: Mutex<Option<Tracker>>,
     changes: Mutex<VecDeque<Arc<Change>>>,
     review_requested: Notify,
     suspected: Notify,
@@ -55,13 +60,15 @@ impl PoolState {
         events: Events,
         moved: mpsc::UnboundedSender<Moved>,
     ) -> Arc<Self> {
-        let (held, roster, changes, review_requested, suspected, sessions) = Default::default();
+        let (held, tracker, changes, review_requested, suspected, sessions) = Default::default();
         let (name, counters) = (name.into(), PerWorker::new(workers));
         Arc::new(Self {
             name,
             counters,
+            history: History::default(),
+            hot_keys: HotKeys::default(),
             held,
-            roster,
+            tracker,
             changes,
             review_requested,
             suspected,
@@ -81,11 +88,11 @@ impl PoolState {
         for Member { upstream, left_dns_at, .. } in served.members.iter() {
             upstream.left_dns_at.store(left_dns_at.unwrap_or(Time::NEVER).0, Relaxed);
         }
-        let mut current = lock(&self.roster);
+        let mut current = lock(&self.tracker);
         let previous = current.as_ref().map(|old| Arc::clone(&old.pool.view()));
-        let mut roster = Roster::new(served, current.as_ref());
-        self.settle(&mut roster, previous.as_deref());
-        *current = Some(roster);
+        let mut tracker = Tracker::new(served, current.as_ref());
+        self.settle(&mut tracker, previous.as_deref());
+        *current = Some(tracker);
         self.request_review();
     }
 
@@ -104,7 +111,9 @@ impl PoolState {
     /// Ends when an upstream has become a suspect, with the pool as it is then.
     pub(crate) async fn next_suspicion(&self) -> Option<(Arc<PoolConfig>, Arc<[Member]>)> {
         self.suspected.notified().await;
-        lock(&self.roster).as_ref().map(|roster| (roster.config.clone(), roster.members.clone()))
+        lock(&self.tracker)
+            .as_ref()
+            .map(|tracker| (tracker.config.clone(), tracker.members.clone()))
     }
 
     /// A request could not connect to `upstream`. Returns whether it is no use waiting for that one.
@@ -119,13 +128,13 @@ impl PoolState {
         has_left
     }
 
-    /// Has the keeper look at the upstreams' conditions. Does not wait.
+    /// Has `maintain_placement` look at the upstreams' conditions. Does not wait.
     pub(crate) fn request_review(&self) {
         self.review_requested.notify_one();
     }
 
     /// Keeps the placement in step with checks, failures, ramps and drains.
-    pub(crate) async fn keep(self: Arc<Self>) {
+    pub(crate) async fn maintain_placement(self: Arc<Self>) {
         loop {
             let began = Time::now();
             let next = self.refresh();
@@ -140,19 +149,19 @@ impl PoolState {
     }
 
     fn refresh(self: &Arc<Self>) -> Time {
-        lock(&self.roster).as_mut().map_or(Time::NEVER, |roster| {
-            let view = Arc::clone(&roster.pool.view());
-            self.settle(roster, Some(&view))
+        lock(&self.tracker).as_mut().map_or(Time::NEVER, |tracker| {
+            let view = Arc::clone(&tracker.pool.view());
+            self.settle(tracker, Some(&view))
         })
     }
 
-    fn settle(self: &Arc<Self>, roster: &mut Roster, previous: Option<&View>) -> Time {
+    fn settle(self: &Arc<Self>, tracker: &mut Tracker, previous: Option<&View>) -> Time {
         let now = Time::now();
-        if roster.review_ejections(now) {
+        if tracker.review_ejections(now) {
             self.suspected.notify_one();
         }
-        let standings = roster.standings(now);
-        let (pool, config) = (&roster.pool, &roster.config);
+        let standings = tracker.standings(now);
+        let (pool, config) = (&tracker.pool, &tracker.config);
         let placement = || Placement::new(pool.tiers().clone(), standings.clone());
         let view = match previous {
             None => View::new(placement()),
@@ -168,7 +177,7 @@ impl PoolState {
         {
             _ = self.moved.send(Moved { pool: self.clone(), to });
         }
-        roster.report(&standings, &self.events, now).min(expiry.unwrap_or(Time::NEVER))
+        tracker.report(&standings, &self.events, now).min(expiry.unwrap_or(Time::NEVER))
     }
 
     /// Begins a drain that takes the given time, or ends one.
@@ -177,7 +186,7 @@ impl PoolState {
         name: &str,
         drain: Option<Duration>,
     ) -> Result<Status, DrainError> {
-        let members = lock(&self.roster).as_ref().map(|roster| roster.members.clone());
+        let members = lock(&self.tracker).as_ref().map(|tracker| tracker.members.clone());
         let member = members.iter().flat_map(|all| all.iter()).find(|m| m.config.name == name);
         let member = member.ok_or(DrainError::NoSuchUpstream)?;
         if drain.is_none() && member.config.drain.is_some() {
@@ -190,7 +199,7 @@ impl PoolState {
     }
 
     pub(crate) fn statuses(&self) -> HashMap<String, Status> {
-        lock(&self.roster).as_ref().map(Roster::statuses).unwrap_or_default()
+        lock(&self.tracker).as_ref().map(Tracker::statuses).unwrap_or_default()
     }
 
     pub(crate) fn record(&self, change: Change) {

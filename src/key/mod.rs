@@ -9,6 +9,7 @@ pub(crate) mod learn;
 pub(crate) mod path;
 mod pattern;
 pub(crate) mod query;
+pub(crate) mod sent;
 mod source;
 
 use std::borrow::Cow;
@@ -55,7 +56,9 @@ impl KeySource {
     ) -> Option<Cow<'r, [u8]>> {
         let key = match (&self.0, layout) {
             (Kind::Match(from, capture), _) => capture.find(from.find(request, layout)?),
-            (Kind::Join(parts), _) => join(parts, request, layout),
+            (Kind::Join(parts), _) => {
+                join(parts.iter().map(|part| part.find(request, layout))).map(Into::into)
+            }
             (_, Layout::Even | Layout::Points) => self.value(request),
             (_, Layout::Nginx) => foreign::nginx(self, request),
             (_, Layout::Haproxy) => foreign::haproxy(self, request),
@@ -125,20 +128,16 @@ impl KeySource {
 
 /// The parts with `|` between them, and `\` before any `|` or `\` of their own. This decides
 /// placement, and so never changes.
-fn join<'r, B>(
-    parts: &[KeySource],
-    request: &'r Request<B>,
-    layout: Layout,
-) -> Option<Cow<'r, [u8]>> {
+fn join(parts: impl Iterator<Item = Option<impl AsRef<[u8]>>>) -> Option<Vec<u8>> {
     let mut key = Vec::new();
     for part in parts {
-        for &byte in &*part.find(request, layout)? {
+        for &byte in part?.as_ref() {
             key.extend(matches!(byte, b'|' | b'\\').then_some(b'\\').into_iter().chain([byte]));
         }
         key.push(b'|');
     }
     key.pop();
-    Some(key.into())
+    Some(key)
 }
 
 fn decode(text: &str) -> Cow<'_, [u8]> {

@@ -20,6 +20,13 @@ impl Pattern {
         &self.text
     }
 
+    /// A path that has `value` in the place of the key.
+    pub(super) fn filled(&self, value: &str) -> String {
+        let parts = split(&self.text).zip(&self.segments);
+        let parts = parts.map(|(text, kind)| if *kind == Segment::Capture { value } else { text });
+        parts.flat_map(|part| ["/", part]).collect()
+    }
+
     /// The captured segment, still encoded. The path may go deeper than the pattern.
     pub(super) fn capture<'p>(&self, path: &'p str) -> Option<&'p str> {
         self.find(split(path), |actual, literal| *super::decode(actual) == *literal)

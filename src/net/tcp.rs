@@ -14,11 +14,13 @@ pub(crate) struct Tcp {
     /// slow reader takes minutes. With this set, the next write tries anyway, and unsets it if
     /// the kernel takes any bytes.
     pub(crate) insists: bool,
+    /// The next write is followed by a shutdown, so its end may wait to share a packet with the FIN.
+    pub(crate) is_ending: bool,
 }
 
 impl Tcp {
     pub(super) fn new(stream: TcpStream) -> Self {
-        Self { stream, insists: false }
+        Self { stream, insists: false, is_ending: false }
     }
 
     /// Whether the kernel holds bytes that the other end has had no room for.
@@ -34,6 +36,18 @@ impl Tcp {
     #[cfg(not(target_os = "linux"))]
     pub(crate) fn has_unsent(&self) -> bool {
         false
+    }
+
+    /// `None` leaves it to an ordinary write.
+    #[cfg(target_os = "linux")]
+    fn send_last(&self, buf: &[u8]) -> Option<usize> {
+        use rustix::net::{SendFlags, send};
+        send(&self.stream, buf, SendFlags::MORE | SendFlags::NOSIGNAL).ok()
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn send_last(&self, _: &[u8]) -> Option<usize> {
+        None
     }
 
     #[inline]
@@ -75,7 +89,11 @@ impl AsyncWrite for Tcp {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let outcome = Pin::new(&mut self.stream).poll_write(cx, buf);
+        let sent = self.is_ending.then(|| self.send_last(buf)).flatten();
+        let outcome = match sent {
+            Some(count) => Poll::Ready(Ok(count)),
+            None => Pin::new(&mut self.stream).poll_write(cx, buf),
+        };
         self.after_write(outcome, &[IoSlice::new(buf)])
     }
 

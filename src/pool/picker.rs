@@ -149,6 +149,20 @@ impl Pool {
         sources.find_map(|(position, it)| Some((position, it.find(request, self.ring().layout())?)))
     }
 
+    /// The key that gave `request` this hash, unless it is our own cookie's, which is always secret.
+    pub(crate) fn key_of<'r, B>(
+        &self,
+        request: &'r Request<B>,
+        hash: KeyHash,
+    ) -> Option<Cow<'r, [u8]>> {
+        let own_name = self.cookie().map(SessionCookie::name);
+        let is_own = |source: &KeySource| own_name.is_some() && source.cookie_name() == own_name;
+        self.sources().iter().filter(|source| !source.has_part(&is_own)).find_map(|source| {
+            let key = source.find(request, self.ring().layout())?;
+            (self.ring().hash_as(&key, source.is_ip()) == hash).then_some(key)
+        })
+    }
+
     /// Without a key from the sources, that of the session is the request's.
     fn find_key_and_session<'r, B>(
         &self,

@@ -7,8 +7,8 @@ use tower::ServiceBuilder;
 
 use super::client_info::ClientInfo;
 use super::stages::{
-    Admit, BufferBody, HopFields, Https, KeyLimit, Observe, ObservedBody, ReadBody, Retry, Route,
-    Rules, Send, Session,
+    Admit, BufferBody, CountKeys, HopFields, Https, KeyLimit, Observe, ObservedBody, ReadBody,
+    Retry, Route, Rules, Send, Session,
 };
 use super::upload::RequestBody;
 use super::worker::{LocalPool, WorkerState};
@@ -16,7 +16,8 @@ use crate::fleet::Snapshot;
 use crate::pool::{Sticky, StickyLayer};
 
 type Stack = Observe<Admit<Https<Route<PoolStack>>>>;
-type PoolStack = BufferBody<ReadBody<Sticky<KeyLimit<Session<HopFields<Retry<Rules<Send>>>>>>>>;
+type PoolStack = BufferBody<ReadBody<Sticky<KeyLimit<Session<Forwarding>>>>>;
+type Forwarding = CountKeys<HopFields<Retry<Rules<Send>>>>;
 
 fn stack(worker: &WorkerState) -> Stack {
     ServiceBuilder::new()
@@ -42,6 +43,8 @@ fn pool_stack(pool: &Rc<LocalPool>) -> PoolStack {
         .layer_fn(KeyLimit::new)
         // The session table and handoff. Learns IDs, issues the cookie and watches streams.
         .layer_fn(|inner| Session::new(pool, inner))
+        // Samples keys for `ringway hot`.
+        .layer_fn(|inner| CountKeys::new(pool, inner))
         // Drops the client's hop-by-hop fields, and says who the client is.
         .layer_fn(|inner| HopFields::new(pool, inner))
         // Bounds load, follows the preference list after a failure, and blames upstreams.

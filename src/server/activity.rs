@@ -14,6 +14,8 @@ pub(super) struct Activity {
     pub(super) requests: Cell<u64>,
     /// The client may still be sending a body that nobody is going to read.
     pub(super) has_unread_body: Cell<bool>,
+    /// The connection closes as soon as the response has been written.
+    pub(super) is_last_response: Cell<bool>,
     /// Only a reset can tell this client that its response is not whole.
     pub(super) needs_reset: Cell<bool>,
     /// What the HTTP/2 stream that was polled last is waiting for.
@@ -40,6 +42,12 @@ impl Activity {
     #[inline]
     pub(super) fn idle_since(&self) -> Option<Time> {
         (self.busy.get() == 0).then(|| self.idle_since.get())
+    }
+
+    /// Whether all that is left to do is to write what hyper holds, and close.
+    #[inline]
+    pub(super) fn has_ended_last_response(&self) -> bool {
+        self.is_last_response.get() && self.busy.get() == 0
     }
 
     /// In the current second.

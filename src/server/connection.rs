@@ -90,7 +90,11 @@ impl Connection {
         if self.activity.needs_reset.get() {
             return io.stream.reset_on_drop();
         }
-        if !may_be_sending && matches!(io.stream, Stream::Tcp(_)) {
+        if !may_be_sending && let Stream::Tcp(tcp) = &mut io.stream {
+            // A close would discard what is held back for the FIN, if stray bytes have come.
+            if tcp.is_ending {
+                _ = tcp.shutdown().await;
+            }
             return;
         }
         let end = Time::now().after(self.timeouts().linger);

@@ -10,6 +10,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::activity::Activity;
 use crate::clock::Time;
 use crate::net::Stream;
 
@@ -20,6 +21,7 @@ pub(super) struct ClientIo {
     pub(super) traffic: Rc<Traffic>,
     /// Ignores a shutdown, because how to close is decided after hyper has finished.
     pub(super) stays_open: bool,
+    activity: Rc<Activity>,
 }
 
 /// What the connection's timeouts go by while hyper owns the stream.
@@ -40,8 +42,8 @@ impl Traffic {
 }
 
 impl ClientIo {
-    pub(super) fn new(stream: Stream) -> Self {
-        Self { stream, ahead: Bytes::new(), traffic: Rc::default(), stays_open: false }
+    pub(super) fn new(stream: Stream, activity: Rc<Activity>) -> Self {
+        Self { stream, ahead: Bytes::new(), traffic: Rc::default(), stays_open: false, activity }
     }
 
     /// Waits for more bytes without holding a buffer. Returns false if none will come.
@@ -69,6 +71,11 @@ impl ClientIo {
         &mut self,
         act: impl FnOnce(Pin<&mut Stream>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
+        if self.activity.has_ended_last_response()
+            && let Stream::Tcp(tcp) = &mut self.stream
+        {
+            tcp.is_ending = true;
+        }
         let was_blocked = self.traffic.blocked_since.get().is_some();
         if was_blocked && let Some(tcp) = self.stream.as_tcp() {
             tcp.insists = true;

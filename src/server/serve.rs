@@ -39,7 +39,7 @@ pub(super) async fn serve(
     let client = Rc::new(client);
     let (activity, tunnel) = (Activity::new(), None.into());
     let connection = Rc::new(Connection { listener, client, activity, tunnel, alarm });
-    let mut io = ClientIo::new(stream);
+    let mut io = ClientIo::new(stream, connection.activity.clone());
 
     let (opened_at, mut ended) = (Time::recent(), false);
     while !ended && io.ahead.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&io.ahead) {

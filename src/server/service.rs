@@ -29,6 +29,8 @@ pub(super) fn call(
     let (activity, version) = (&connection.activity, request.version());
     activity.requests.update(|requests| requests + 1);
     activity.has_unread_body.set(!request.body().is_end_stream());
+    // Only first requests are searched, which is where nearly all such clients say so.
+    let is_last = activity.requests.get() == 1 && asks_to_close(&request);
     let mut request = request.map(|body| match body.is_end_stream() {
         true => RequestBody::default(),
         false => RequestBody::new(ClientBody::new(body, activity, version == Version::HTTP_2)),
@@ -45,10 +47,23 @@ pub(super) fn call(
         } else if (refuses_upload || connection.is_closing()) && version != Version::HTTP_2 {
             head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
+        if is_last && !head.status.is_informational() && !activity.has_unread_body.get() {
+            activity.is_last_response.set(true);
+        }
         if version == Version::HTTP_2 && !head.headers.contains_key(DATE) {
             add_date(&mut head.headers);
         }
         Ok(Response::from_parts(head, ServedBody { body, rest: None, version, busy }))
+    }
+}
+
+#[inline(never)]
+fn asks_to_close(request: &Request<Incoming>) -> bool {
+    let mut options = request.headers().get_all(CONNECTION).iter();
+    match (options.next(), options.next()) {
+        (None, _) => request.version() == Version::HTTP_10,
+        (Some(only), None) => only.as_bytes().eq_ignore_ascii_case(b"close"),
+        _ => false,
     }
 }
 

@@ -7,7 +7,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from support import RINGWAY, Balancer, ask_each, placement, pool
+from support import RINGWAY, Balancer, ask_each, free_ports, placement, pool, until
 
 expect.set_options(timeout=30_000)
 
@@ -28,7 +28,7 @@ def page():
 
 def picture(page, name):
     if directory := os.environ.get("SCREENSHOTS"):
-        page.screenshot(path=f"{directory}/{name}.png")
+        page.screenshot(path=f"{directory}/{name}.png", full_page=True)
 
 
 def tab_to(page, label):
@@ -122,3 +122,72 @@ def test_300_upstreams_behind_a_token_with_names_that_look_like_markup(lab, page
     page.set_viewport_size({"width": 420, "height": 1400})
     assert page.evaluate("document.documentElement.scrollWidth") == 420
     picture(page, f"narrow-{layout}")
+
+
+DOWN = [f"web-{i}" for i in (37, 88, 120, 163, 199)]
+
+
+@pytest.fixture
+def troubled(lab, certificate):
+    """200 upstreams with five down, a hot key, a drain, a certificate near its end and a refused reload."""
+    [address], [nobody] = lab.backends(1), free_ports(1)
+    upstreams = [{"name": f"web-{i}", "address": address, "weight": 1 + i % 3} for i in range(200)]
+    upstreams = [it | {"address": f"127.0.0.1:{nobody}"} if it["name"] in DOWN else it for it in upstreams]
+    rooms = f"[pools.rooms]\nkey = 'path'\nupstreams = [{{ name = 'only', address = '{address}' }}]"
+    routes = "[[routes]]\npool = 'web'\n[[routes]]\npath_prefix = '/rooms'\npool = 'rooms'"
+    secure = "[[listeners]]\naddress = '127.0.0.2:0'\ntls = { cert = 'site.pem', key = 'site.key' }"
+    ours = lab.ringway(pool(upstreams, f"sessions.idle = '1h'\n{rooms}\n{routes}\n[store]\nfile = 'state'"), secure)
+    ask_each(ours.port, [("/", f"X-User-Id: {'busy' if i % 4 == 0 else i}") for i in range(3000)])
+    ours.api("/v1/pools/web/upstreams/web-50/drain", "POST", {"over": "1h"})
+    ours.config.write_text(ours.config.read_text().replace("sessions.idle", "sessions.idel"))
+    lab.run([RINGWAY, "reload", "--admin", ours.admin], check=False)
+    until("a first step of history", lambda: ours.api("/v1/pools/web/history")["intervals"])
+    return ours
+
+
+def test_trouble_among_200_upstreams_shows_at_a_glance(page, troubled):
+    page.goto(f"{troubled.admin}#web")
+    alerts, names = page.locator("#alerts li"), page.locator("#upstreams tr th")
+    expect(alerts).to_contain_text(
+        ["A reload was refused", f"5 of 200 are down: {', '.join(DOWN)}", "ends in 23 hours"]
+    )
+    expect(alerts.last).to_be_in_viewport()
+    expect(alerts.first).to_contain_text("idel")
+    expect(page.locator("#pools th")).to_have_text(["web", "rooms"])
+    expect(page.locator("#events")).to_contain_text("web-50 is draining")
+    expect(page.locator("#services")).to_contain_text("up at")
+    expect(page.locator("#charts figure")).to_have_count(3)
+    expect(page.locator("#hot code").first).to_have_text(troubled.api("/v1/pools/web/locate?key=busy")["hash"])
+    expect(page.locator("#ring path.down")).to_have_count(5)
+    assert len(set(page.locator("#ring path.share").evaluate_all("all => all.map(it => it.getAttribute('fill'))"))) <= 4
+    assert [it.removesuffix(it[it.index("127.0") :]) for it in names.all_text_contents()[:6]] == [*DOWN, "web-50"]
+    expect(page.locator("#upstreams tr").nth(5)).to_contain_text(re.compile(r"\d+% done, \d+ sessions left"))
+    picture(page, "trouble")
+
+    for _ in range(2):
+        page.get_by_role("columnheader", name="Name").last.get_by_role("button").click()
+    expect(names.first).to_contain_text("web-199")
+    page.get_by_role("button", name="Sessions").click()
+    counts = [int(it) for it in page.locator("#upstreams .sessions").all_text_contents()]
+    assert counts == sorted(counts, reverse=True) and counts[0] > counts[-1]
+
+
+def test_a_phone_shows_all_of_a_row_and_the_last_drain_asks_first(page, troubled):
+    page.set_viewport_size({"width": 390, "height": 844})
+    page.goto(f"{troubled.admin}#web")
+    row = page.locator("#upstreams tr").first
+    expect(row).to_contain_text(DOWN[0])
+    picture(page, "phone")
+    row.scroll_into_view_if_needed()
+    for cell in row.locator("th, td").all():
+        expect(cell).to_be_in_viewport(ratio=0.95)
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+
+    page.locator("#pool").select_option("rooms")
+    for answer, state in [("dismiss", "up"), ("accept", "drained")]:
+        asked = []
+        page.once("dialog", lambda it, asked=asked, answer=answer: (asked.append(it.message), getattr(it, answer)()))
+        page.get_by_label("Drain only").click()
+        expect(page.locator("#summary")).to_have_text(f"1 {state}")
+        assert "No other upstream of rooms is serving" in asked[0]
+    expect(page.locator("#alerts")).to_contain_text("rooms: no upstream is serving")

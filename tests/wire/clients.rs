@@ -182,3 +182,20 @@ async fn what_a_receiver_must_tolerate_is_tolerated() {
     sleep(Duration::from_millis(1300)).await;
     assert_eq!(client.ask(GET).await.status, 200);
 }
+
+#[tokio::test]
+async fn a_client_that_asks_for_a_close_gets_each_part_as_it_comes_and_then_the_end() {
+    let (script, balancer) = Script::behind("", "").await;
+    for start in ["HTTP/1.0", "HTTP/1.1\r\nHost: a\r\nConnection: close"] {
+        let mut client = balancer.wire().await;
+        client.send(format!("GET / {start}\r\n\r\n")).await;
+        let (mut upstream, _) = script.request().await;
+        upstream.send("HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 6\r\n\r\none").await;
+        client.read_through("one").await;
+        // Stray bytes make a close a reset, which must not cost the end of the answer.
+        client.send("\r\n").await;
+        upstream.send("two").await;
+        client.read_through("two").await;
+        assert_eq!(client.rest().await.unwrap_or_default(), "");
+    }
+}

@@ -41,6 +41,20 @@ async fn edits_reach_the_file_and_keep_a_hand_edit_its_link_and_its_permissions(
 }
 
 #[tokio::test]
+async fn an_edit_reaches_every_hard_link_and_leaves_no_other_file() {
+    let [a, b] = Backend::several(["a", "b"]);
+    let balancer = Balancer::start(&pool([&a], "")).await;
+    let (sandbox, route) = (&balancer.sandbox, "/v1/pools/web/upstreams/b");
+    let before = sandbox.read("config.toml");
+    fs::hard_link(sandbox.path("config.toml"), sandbox.path("link.toml")).unwrap();
+    balancer.ask(&format!("PUT {route}"), &json!({ "address": b.address }).to_string()).await;
+    assert!(sandbox.read("link.toml").contains(&b.address.to_string()));
+    balancer.ask(&format!("DELETE {route}"), "").await;
+    assert_eq!(sandbox.read("link.toml"), before);
+    assert_eq!(fs::read_dir(sandbox.path("")).unwrap().count(), 2);
+}
+
+#[tokio::test]
 async fn concurrent_edits_all_land() {
     let backend = Backend::start("a");
     let balancer = Balancer::start(&pool([&backend], "layout = 'points'")).await;

@@ -127,3 +127,18 @@ async fn a_second_copy_on_the_same_port_fails_and_says_why() {
     let expected = format!("cannot listen on {}: the address is already in use", first.address);
     assert!(second.code == Some(1) && second.stderr.contains(&expected), "{}", second.stderr);
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn an_abstract_notify_socket_is_told_too() {
+    let (backend, sandbox) = (Backend::start("a"), Sandbox::new());
+    let name = sandbox.path("notify").display().to_string();
+    let systemd = UnixDatagram::bind(format!("\0{name}")).unwrap();
+    sandbox.configure(&pool([&backend], ""));
+    let mut command = sandbox.command(&["run"]);
+    command.env("NOTIFY_SOCKET", format!("@{name}"));
+    let _balancer = Balancer::spawn(sandbox, command).await;
+    let mut message = [0; 200];
+    let length = within("a message", systemd.recv(&mut message)).await.unwrap();
+    assert!(message[..length].ends_with(b"READY=1\n"));
+}

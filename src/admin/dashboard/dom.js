@@ -42,19 +42,54 @@ export function percent(share) {
   return `${(share * 100).toFixed(share > 0 && share < 0.01 ? 2 : 1)}%`;
 }
 
-/** @type {Map<string, number>} */
-const hues = new Map();
+/** @param {number} value */
+export const figure = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
 
-/** Each new name gets the hue a golden angle on, far from its neighbours'. @param {?string} name */
-export function colour(name) {
-  if (name === null) return "gray";
-  if (!hues.has(name)) hues.set(name, (255 + hues.size * 137.508) % 360);
-  return `oklch(0.74 0.125 ${hues.get(name)})`;
+/** @param {number} count @param {string} noun */
+export const plural = (count, noun) => `${figure(count)} ${noun}${count === 1 ? "" : "s"}`;
+
+/** With the date, unless that is today's. @param {string} time */
+export function localTime(time) {
+  const date = new Date(time);
+  return date.toDateString() === new Date().toDateString() ? date.toLocaleTimeString() : date.toLocaleString();
 }
 
-/** An upstream's name with its colour. @param {?string} name */
-export function tag(name) {
-  const swatch = html("span", "swatch");
-  swatch.style.background = colour(name);
-  return html("span", "tag", swatch, name ?? "nobody");
+/** @param {string} state @param {string} text */
+export function stateLabel(state, text) {
+  const label = html("span", "state", text);
+  label.dataset.state = state;
+  return label;
+}
+
+/** Leaves equal children alone, and with them a selection and the focus. @param {Element} parent @param {Element[]} children */
+export function setChildren(parent, children) {
+  children.forEach((child, position) => {
+    const old = parent.children[position];
+    if (!old) parent.append(child);
+    else if (!old.isEqualNode(child)) old.replaceWith(child);
+  });
+  while (parent.children.length > children.length) parent.lastElementChild?.remove();
+}
+
+/** A pool's name, which shows that pool when it is pressed. @param {string} name */
+export function poolButton(name) {
+  const button = html("button", "plain link", name);
+  button.addEventListener("click", () => (location.hash = encodeURIComponent(name)));
+  return button;
+}
+
+/** The children of a description list. @param {[string, ...(Node | string)[]][]} rows */
+export const terms = (rows) => rows.flatMap(([term, ...value]) => [html("dt", "", term), html("dd", "", ...value)]);
+
+/** A share as a figure and a bar. */
+export class Meter {
+  bar = html("div", "bar");
+  text = html("span", "number");
+  element = html("div", "meter", this.text, this.bar);
+
+  /** @param {number} share @param {number} largest The share that fills the bar. */
+  show(share, largest) {
+    this.bar.style.width = `${(100 * share) / largest}%`;
+    setText(this.text, percent(share));
+  }
 }

@@ -1,45 +1,22 @@
-// The live log. It reads the stream with fetch, since EventSource cannot send a token.
+// What has happened lately, as the balancer remembers it.
 
-import { request } from "./api.js";
-import { byId, html, percent } from "./dom.js";
-
-/** @typedef {{pool: string, upstream: string, state: string, reason: string, moved: number, missed: number}} Data */
-
-const KEPT = 100;
-const RECONNECT_MS = 2000;
+/** @import { Event } from "./api.js" */
+import { byId, html, localTime, percent, setChildren } from "./dom.js";
 
 const list = byId("events", HTMLElement);
 
-/** @param {string} kind @param {Data} data */
-function sentence(kind, data) {
-  if (kind === "lagged") return `${data.missed} events were missed`;
-  if (kind === "ring") return `${data.pool}: the ring changed, and ${percent(data.moved)} of keys moved`;
-  return `${data.pool}: ${data.upstream} is ${data.state}${kind === "health" ? ` (${data.reason})` : ""}`;
+/** @param {Event} event */
+function sentence({ event, pool, upstream, state, reason, moved }) {
+  if (event === "reload_refused") return `a reload was refused: ${reason}`;
+  if (event === "ring") return `${pool}: the ring changed, and ${percent(moved)} of keys moved`;
+  return `${pool}: ${upstream} is ${state}${event === "health" ? ` (${reason})` : ""}`;
 }
 
-/** @param {() => void} onEvent */
-async function read(onEvent) {
-  const { body } = await request("GET", "v1/events");
-  const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
-  let pending = "";
-  for (let part = await reader?.read(); part?.value; part = await reader?.read()) {
-    const blocks = (pending + part.value).split("\n\n");
-    pending = blocks.pop() ?? "";
-    for (const block of blocks) {
-      const [, kind, data] = /^event: (\w+)\ndata: (.*)$/s.exec(block) ?? [];
-      if (!kind) continue;
-      list.prepend(html("li", "", html("time", "", new Date().toLocaleTimeString()), sentence(kind, JSON.parse(data))));
-      list.children[KEPT]?.remove();
-    }
-    onEvent();
-  }
-}
-
-/** Listens for as long as the page is open. @param {() => void} onEvent */
-export async function listen(onEvent) {
-  for (;;) {
-    // The header already says so when the API cannot be reached.
-    await read(onEvent).catch(() => {});
-    await new Promise((resume) => setTimeout(resume, RECONNECT_MS));
-  }
+/** @param {Event[]} events */
+export function showEvents(events) {
+  const items = events.map((event) => {
+    const isBad = event.state === "down" || event.event === "reload_refused";
+    return html("li", isBad ? "error" : "", html("time", "", localTime(event.time)), sentence(event));
+  });
+  setChildren(list, items);
 }

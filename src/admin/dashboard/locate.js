@@ -2,12 +2,14 @@
 
 /** @import { Place, Pool } from "./api.js" */
 import { ask, describe, poolPath } from "./api.js";
-import { byId, html, tag } from "./dom.js";
+import { byId, html, terms } from "./dom.js";
+import { tag } from "./palette.js";
 import { markKey } from "./ring.js";
 
 const STAND_INS_SHOWN = 4;
 
 const input = byId("key", HTMLInputElement);
+const encoded = byId("encoded", HTMLInputElement);
 const output = byId("location", HTMLElement);
 let poolName = "";
 let shown = "";
@@ -23,16 +25,20 @@ function details({ hash, owner, upstream, preference }) {
     ["Stand-ins", ...standIns, more > 0 ? `and ${more} more` : standIns.length ? "" : "none"],
     ["Hash", html("code", "", hash)],
   ];
-  return html("dl", "", ...rows.flatMap(([term, ...value]) => [html("dt", "", term), html("dd", "", ...value)]));
+  return html("dl", "", ...terms(rows));
 }
 
 async function locate() {
   const [key, pool] = [input.value, poolName];
+  encoded.checked &&= /[%+]/.test(key);
+  const question = { keys: [key], encoded: encoded.checked };
   try {
     // In a body, because keys are often secrets and URLs get logged.
     /** @type {{keys: Place[]}} */
-    const { keys } = key ? await ask("POST", poolPath(pool, "locate"), { keys: [key] }) : { keys: [] };
-    if (key !== input.value || pool !== poolName || JSON.stringify(keys) === shown) return;
+    const { keys } = key ? await ask("POST", poolPath(pool, "locate"), question) : { keys: [] };
+    if (key !== input.value || pool !== poolName || question.encoded !== encoded.checked) return;
+    byId("encoded-choice", HTMLElement).hidden = !encoded.checked && !keys[0]?.looks_encoded;
+    if (JSON.stringify(keys) === shown) return;
     shown = JSON.stringify(keys);
     output.replaceChildren(...keys.map(details));
     markKey(keys[0] ?? null);
@@ -42,7 +48,7 @@ async function locate() {
   }
 }
 
-input.addEventListener("input", locate);
+for (const control of [input, encoded]) control.addEventListener("input", locate);
 
 /** Asks again, since health may have moved the key. @param {Pool} pool */
 export function followKey(pool) {

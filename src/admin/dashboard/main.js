@@ -1,18 +1,23 @@
 // Keeps the page in step with the balancer.
 
-/** @import { Pool } from "./api.js" */
-import { ask, describe, hasToken, poolPath, signIn, Unauthorized } from "./api.js";
+/** @import { Certificate, Event, Interval, Pool, Status, Store } from "./api.js" */
+import { showAlerts } from "./alerts.js";
+import { ask, describe, hasToken, poolPath, signIn, takesKeys, Unauthorized } from "./api.js";
+import { showCharts } from "./charts.js";
 import { byId, setText } from "./dom.js";
-import { listen } from "./events.js";
+import { showEvents } from "./events.js";
+import { showHotKeys } from "./hot.js";
 import { followKey } from "./locate.js";
+import { showPools, showServices } from "./overview.js";
+import { choosePalette } from "./palette.js";
 import { apply, discard, followRing, isProposed, propose } from "./preview.js";
 import { showRing } from "./ring.js";
 import { showTable } from "./table.js";
+import { recentTraffic } from "./traffic.js";
 
 const REFRESH_MS = 1000;
-const POOL_LIST_MS = 10_000;
-/** Requests count for half as much after this long. */
-const TRAFFIC_HALF_LIFE_MS = 20_000;
+/** For what covers all pools, of which there may be a thousand. */
+const OVERVIEW_MS = 2500;
 
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
 const poolChoice = byId("pool", HTMLSelectElement);
@@ -21,39 +26,34 @@ const failure = byId("failure", HTMLElement);
 const signInForm = byId("sign-in", HTMLFormElement);
 const tokenInput = byId("token", HTMLInputElement);
 
-/** @type {{pool: string, at: number, counts: Map<string, {total: number, recent: number}>}} */
-let seen = { pool: "", at: 0, counts: new Map() };
-let poolsListedAt = -Infinity;
-let isListening = false;
+/** @type {?Pool} */
+let shown = null;
+let overviewAt = -Infinity;
 let isRefreshing = false;
 let isStale = false;
 
-/** Each upstream's share of recent requests. @param {Pool} pool */
-function recentTraffic({ name: pool, upstreams }) {
-  const isFirst = seen.pool !== pool;
-  const fading = 0.5 ** ((performance.now() - seen.at) / TRAFFIC_HALF_LIFE_MS);
-  // At first there is only the whole history, which must not outweigh what comes next.
-  const scale = isFirst ? Math.min(1, 1000 / upstreams.reduce((sum, it) => sum + it.requests, 1)) : 1;
-  const counts = new Map(
-    upstreams.map(({ name, requests }) => {
-      const { total, recent } = (!isFirst && seen.counts.get(name)) || { total: 0, recent: 0 };
-      return [name, { total: requests, recent: recent * fading + Math.max(0, requests - total) * scale }];
-    }),
-  );
-  seen = { pool, at: performance.now(), counts };
-  const all = [...counts.values()].reduce((sum, it) => sum + it.recent, 0) || 1;
-  return new Map([...counts].map(([name, { recent }]) => [name, recent / all]));
+/** @param {string[]} names */
+function offerPools(names) {
+  const chosen = names.find((name) => `#${encodeURIComponent(name)}` === location.hash) ?? names[0];
+  if (names.join("\n") !== [...poolChoice.options].map((option) => option.value).join("\n")) {
+    poolChoice.replaceChildren(...names.map((name) => new Option(name, name)));
+  }
+  if (poolChoice.value !== chosen) poolChoice.value = chosen;
+  byId("pool-choice", HTMLElement).hidden = false;
 }
 
-async function listPools() {
-  /** @type {{pools: Pool[]}} */
-  const { pools } = await ask("GET", "v1/ring");
-  const [names, chosen] = [pools.map((pool) => pool.name), poolChoice.value];
-  if (names.join("\n") !== [...poolChoice.options].map((option) => option.value).join("\n")) {
-    poolChoice.replaceChildren(...names.map((name) => new Option(name, name, false, name === chosen)));
-  }
-  byId("pool-choice", HTMLElement).hidden = false;
-  poolsListedAt = performance.now();
+async function showOverview() {
+  overviewAt = performance.now();
+  /** @type {[Status, Store, {certificates: Certificate[]}]} */
+  const [status, store, { certificates }] = await Promise.all([
+    ask("GET", "v1/status"),
+    ask("GET", "v1/store"),
+    ask("GET", "v1/certificates"),
+  ]);
+  offerPools(status.pools.map((pool) => pool.name));
+  showAlerts(status, store, certificates);
+  showPools(status.pools, poolChoice.value);
+  showServices(status, store, certificates);
 }
 
 /** Runs what the user asked for, and shows why if it is refused. @param {() => unknown} action */
@@ -65,28 +65,44 @@ async function act(action) {
     failure.textContent = describe(error);
     failure.hidden = false;
   }
-  await refresh();
+  await refreshAll();
 }
 
 /** @param {string} name @param {boolean} drains */
 function drain(name, drains) {
-  return act(() => ask(drains ? "POST" : "DELETE", poolPath(seen.pool, "upstreams", name, "drain")));
+  if (!shown) return;
+  const { name: pool, upstreams } = shown;
+  const isLast = drains && !upstreams.some((it) => it.name !== name && takesKeys(it));
+  const warning = `No other upstream of ${pool} is serving. With ${name} drained, every request that no session holds will fail.`;
+  if (isLast && !confirm(`${warning} Drain it anyway?`)) return;
+  act(() => ask(drains ? "POST" : "DELETE", poolPath(pool, "upstreams", name, "drain")));
 }
 
 async function show() {
-  if (performance.now() - poolsListedAt > POOL_LIST_MS) await listPools();
-  /** @type {Pool} */
-  const pool = await ask("GET", poolPath(poolChoice.value));
+  if (performance.now() - overviewAt > OVERVIEW_MS) await showOverview();
+  /** @type {[Pool, {intervals: Interval[]}, {events: Event[]}]} */
+  const [pool, { intervals }, { events }] = await Promise.all([
+    ask("GET", poolPath(poolChoice.value)),
+    ask("GET", poolPath(poolChoice.value, "history")),
+    ask("GET", "v1/events/recent"),
+  ]);
+  shown = pool;
   const traffic = recentTraffic(pool);
   const keys = pool.key.join(", ") || "none";
   setText(byId("facts", HTMLElement), `key ${keys} · ${pool.layout} layout · fingerprint ${pool.fingerprint}`);
+  choosePalette(pool, traffic);
   followRing(pool);
   showTable(pool, traffic, { propose, isProposed, drain });
   showRing(pool, traffic);
+  showCharts(intervals);
+  showEvents(events);
   [main.hidden, signInForm.hidden] = [false, true];
-  if (!isListening) listen(refresh);
-  isListening = true;
-  await followKey(pool);
+  await Promise.all([showHotKeys(pool.name), followKey(pool)]);
+}
+
+function refreshAll() {
+  overviewAt = -Infinity;
+  return refresh();
 }
 
 /** One at a time, so that an old answer never overwrites a newer one. */
@@ -98,6 +114,7 @@ async function refresh() {
     isStale = false;
     const [state, text] = await show().then(() => ["up", "live"], fail);
     connection.dataset.state = state;
+    main.classList.toggle("stale", state === "down");
     setText(connection, text);
   }
   isRefreshing = false;
@@ -105,7 +122,7 @@ async function refresh() {
 
 /** @param {unknown} error */
 function fail(error) {
-  poolsListedAt = -Infinity;
+  overviewAt = -Infinity;
   if (!(error instanceof Unauthorized)) return ["down", `not live: ${describe(error)}`];
   [main.hidden, signInForm.hidden] = [true, false];
   byId("token-refused", HTMLElement).hidden = !hasToken();
@@ -119,7 +136,8 @@ signInForm.addEventListener("submit", (event) => {
   tokenInput.value = "";
   refresh();
 });
-poolChoice.addEventListener("change", refresh);
+poolChoice.addEventListener("change", () => (location.hash = encodeURIComponent(poolChoice.value)));
+addEventListener("hashchange", refreshAll);
 byId("apply", HTMLElement).addEventListener("click", () => act(apply));
 byId("discard", HTMLElement).addEventListener("click", () => act(discard));
 setInterval(() => signInForm.hidden && !document.hidden && refresh(), REFRESH_MS);

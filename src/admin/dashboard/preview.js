@@ -2,7 +2,8 @@
 
 /** @import { Plan, Pool } from "./api.js" */
 import { ask, describe, poolPath } from "./api.js";
-import { byId, html, percent, tag } from "./dom.js";
+import { byId, html, percent } from "./dom.js";
+import { tag } from "./palette.js";
 
 const MOVES_SHOWN = 6;
 const TYPING_PAUSE_MS = 200;

@@ -1,8 +1,10 @@
 // Draws the ring: shares at the top level, and real arcs when zoomed in.
 
 /** @import { Arc, Place, Pool } from "./api.js" */
-import { ask, poolPath } from "./api.js";
-import { byId, colour, percent, setText, svg } from "./dom.js";
+/** @import { Traffic } from "./traffic.js" */
+import { ask, poolPath, takesKeys } from "./api.js";
+import { byId, percent, setText, svg } from "./dom.js";
+import { colour, isByName } from "./palette.js";
 
 const HASHES = 1n << 64n;
 /** The first zoom shows about this many arcs at most, and the last at least `FEWEST`. */
@@ -10,6 +12,8 @@ const MOST_ARCS = 1100;
 const FEWEST_ARCS = 8;
 /** A window on the ring is drawn as an open horseshoe. */
 const HORSESHOE = 0.84;
+/** In turns. However many upstreams there are, one in trouble is drawn at least this wide. */
+const NARROWEST_TROUBLE = 0.008;
 
 const picture = byId("ring", SVGSVGElement);
 const caption = byId("ring-caption", HTMLElement);
@@ -19,8 +23,8 @@ const [zoomIn, zoomOut, panBack, panOn] = ["zoom-in", "zoom-out", "pan-back", "p
 
 /** @type {?Pool} */
 let pool = null;
-/** @type {Map<string, number>} */
-let traffic = new Map();
+/** @type {Traffic} */
+let traffic = { shares: new Map(), overloaded: new Set() };
 /** @type {?Place} */
 let place = null;
 /** 0 shows shares. Each step beyond 1 shows a quarter of the step before. */
@@ -59,28 +63,33 @@ function middle(figure, note) {
 function drawShares(pool) {
   const parts = [svg("path", { class: "track", d: sector(0, 1, 104, 122) })];
   const gap = pool.upstreams.length > 1 ? Math.min(0.002, 0.05 / pool.upstreams.length) : 0;
+  const onTop = [];
   let [owned, served] = [0, 0];
   for (const { name, share, state } of pool.upstreams) {
-    const busy = traffic.get(name) ?? 0;
+    const busy = traffic.shares.get(name) ?? 0;
     const title = () => svg("title", {}, `${name}: ${percent(share)} of keys, ${percent(busy)} of traffic, ${state}`);
     const fill = colour(name);
-    if (share > 2 * gap) {
+    if (!isByName() && (state !== "up" || traffic.overloaded.has(name))) {
+      const [centre, half] = [owned + share / 2, Math.max(share, NARROWEST_TROUBLE) / 2];
+      onTop.push(svg("path", { class: `share ${state}`, fill, d: sector(centre - half, centre + half, 124, 198) }, title()));
+    } else if (share > 2 * gap) {
       const kind = state === "down" || state === "drained" ? "share out" : "share";
       parts.push(svg("path", { class: kind, fill, d: sector(owned + gap, owned + share - gap, 128, 182) }, title()));
     }
     if (busy > 2 * gap) {
       parts.push(svg("path", { class: "traffic", fill, d: sector(served + gap, served + busy - gap, 104, 122) }, title()));
     }
-    if (share > 0.06) {
+    if (share > 0.06 && isByName()) {
       const [x, y] = point(owned + share / 2, 155);
       parts.push(svg("text", { class: "label", x, y }, `${Math.round(share * 100)}%`));
     }
-    if (place?.owner === name) parts.push(marker(owned + share * fraction(hash(place.hash), HASHES)));
+    if (place?.owner === name) onTop.push(marker(owned + share * fraction(hash(place.hash), HASHES)));
     [owned, served] = [owned + share, served + busy];
   }
-  const serving = pool.upstreams.filter(({ state }) => state !== "down" && state !== "drained");
-  picture.replaceChildren(...parts, ...middle(`${serving.length}`, `of ${pool.upstreams.length} serving`));
-  setText(caption, "Outside: share of keys. Inside: share of recent traffic. Zoom in to see the real arcs.");
+  const serving = middle(`${pool.upstreams.filter(takesKeys).length}`, `of ${pool.upstreams.length} serving`);
+  picture.replaceChildren(...parts, ...onTop, ...serving);
+  const colours = isByName() ? "" : " Red is down, and orange has over twice its share of traffic.";
+  setText(caption, `Outside: share of keys. Inside: share of recent traffic.${colours} Zoom in to see the real arcs.`);
 }
 
 /** @param {string} hex */
@@ -139,6 +148,7 @@ function draw() {
   zoomIn.ariaDisabled = `${zoom > 0 && pool.vnodes / magnification(pool, zoom + 1) < FEWEST_ARCS}`;
   panBack.ariaDisabled = `${start === 0n}`;
   panOn.ariaDisabled = `${start + width === HASHES}`;
+  picture.classList.toggle("by-name", isByName());
   if (zoom === 0) drawShares(pool);
   // The header already says so when the API cannot be reached.
   else drawArcs(pool).catch(() => (loaded = { id: "", arcs: [] }));
@@ -165,10 +175,10 @@ for (const [button, act] of controls) {
   });
 }
 
-/** @param {Pool} latest @param {Map<string, number>} shares Of recent traffic. */
-export function showRing(latest, shares) {
+/** @param {Pool} latest @param {Traffic} recent */
+export function showRing(latest, recent) {
   if (latest.name !== pool?.name) zoom = 0;
-  [pool, traffic] = [latest, shares];
+  [pool, traffic] = [latest, recent];
   draw();
 }
 

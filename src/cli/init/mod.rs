@@ -2,11 +2,13 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{anyhow, ensure};
 use clap::ValueEnum;
 
+use super::run::literal;
 use crate::net::Address;
 
 const TEMPLATE: &str = include_str!("starter.toml");
@@ -53,7 +55,7 @@ pub(super) fn run(
             listed[..position].iter().all(|it| it.place != address.place),
             "{address} is given twice"
         );
-        let address = toml_edit::Value::from(address.to_string().replace("${", "$${"));
+        let address = literal(address);
         lines +=
             &format!("  {{ name = \"web-{}\", address = {address}, weight = 1 }},\n", position + 1);
     }
@@ -63,7 +65,9 @@ pub(super) fn run(
     let text = TEMPLATE.replacen("SETTINGS\n", &settings, 1).replacen("UPSTREAMS\n", &lines, 1);
 
     let shown = path.display();
-    let mut file = File::create_new(path).map_err(|error| match error.kind() {
+    let mode = if text.contains(&secret) { 0o640 } else { 0o666 };
+    let file = File::options().write(true).create_new(true).mode(mode).open(path);
+    let mut file = file.map_err(|error| match error.kind() {
         ErrorKind::AlreadyExists => {
             anyhow!("{shown} exists and is left as it is: name another file with -c")
         }

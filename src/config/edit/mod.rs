@@ -1,5 +1,6 @@
 //! Changes one upstream in a config file, and leaves the rest as its author wrote it.
 
+mod attributes;
 mod list;
 mod save;
 

@@ -1,49 +1,92 @@
-//! Replaces a config file in one step.
+//! Writes an edited config file, and keeps all else about it: owner, mode, attributes and links.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
+use std::os::unix::fs::{FileExt, MetadataExt, fchown};
 use std::path::Path;
 
-use super::EditError;
+use tempfile::NamedTempFile;
+
+use super::{EditError, attributes};
 use crate::config::ConfigFile;
 
 impl ConfigFile {
     /// Writes this over `original`. Returns false, with nothing written, if someone has changed
     /// the file since that was read.
     pub(crate) fn save_over(&self, original: &Self) -> Result<bool, EditError> {
-        self.replace(original).map_err(|error| {
+        self.save(original).map_err(|error| {
+            let advice = match error.kind() {
+                io::ErrorKind::PermissionDenied => "Make it writable for this process, or edit",
+                io::ErrorKind::ReadOnlyFilesystem => "Mount it writable, or edit",
+                _ => "Edit",
+            };
             EditError::Conflict(format!(
-                "cannot write {}: {error}. Make the file and its directory writable for this \
-                 process, or edit the file where it comes from and reload. Drains need no writing.",
+                "cannot write {}: {error}. {advice} the file where it comes from and reload. \
+                 Drains need no writing.",
                 self.path.display()
             ))
         })
     }
 
-    fn replace(&self, original: &Self) -> io::Result<bool> {
+    fn save(&self, original: &Self) -> io::Result<bool> {
         // The target of a link is what gets replaced, and not the link.
         let path = fs::canonicalize(&self.path)?;
         let directory = path.parent().unwrap_or(Path::new("/"));
-        let metadata = fs::metadata(&path)?;
         // A rename would get round the file's permissions, and root gets round any.
-        if metadata.permissions().readonly() {
-            return Err(io::Error::other("it is read-only"));
+        if fs::metadata(&path)?.permissions().readonly() {
+            return Err(io::Error::new(io::ErrorKind::PermissionDenied, "it is read-only"));
         }
         rustix::fs::access(&path, rustix::fs::Access::WRITE_OK)?;
 
-        let mut next = tempfile::Builder::new().prefix(".ringway-").tempfile_in(directory)?;
-        next.write_all(&self.bytes)?;
-        // Only root can give a file away, but a member of its group can keep the group.
-        _ = fchown(&next, Some(metadata.uid()), Some(metadata.gid()))
-            .or_else(|_| fchown(&next, None, Some(metadata.gid())));
-        next.as_file().set_permissions(metadata.permissions())?;
-        next.as_file().sync_all()?;
+        let replacement = replacement(&File::open(&path)?, directory, &self.bytes);
         if fs::read(&self.path)? != original.bytes {
             return Ok(false);
         }
-        next.persist(&path)?;
-        _ = File::open(directory).and_then(|directory| directory.sync_all());
+        // A rename is one step, but it fails on a file that is mounted by itself, as in Docker.
+        match replacement.and_then(|next| Ok(next.persist(&path)?)) {
+            Ok(_) => _ = File::open(directory).and_then(|directory| directory.sync_all()),
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => return Err(error),
+            Err(_) => overwrite(&path, directory, &original.bytes, &self.bytes)?,
+        }
         Ok(true)
     }
+}
+
+/// A file that differs from `old` in its contents alone, if this process can make one.
+fn replacement(old: &File, directory: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
+    let metadata = old.metadata()?;
+    if metadata.nlink() > 1 {
+        return Err(io::ErrorKind::TooManyLinks.into());
+    }
+    let next = temporary(directory, ".ringway-", contents)?;
+    fchown(&next, Some(metadata.uid()), Some(metadata.gid()))?;
+    attributes::copy(old, next.as_file())?;
+    next.as_file().set_permissions(metadata.permissions())?;
+    next.as_file().sync_all()?;
+    Ok(next)
+}
+
+/// Never empties the file. Only a crash inside one write can tear it, and that leaves a copy.
+fn overwrite(path: &Path, directory: &Path, old: &[u8], new: &[u8]) -> io::Result<()> {
+    let copy_in = |directory: &Path| temporary(directory, "ringway-before-edit-", old);
+    let _copy = copy_in(directory).or_else(|_| copy_in(&std::env::temp_dir()));
+    let (file, length) = (File::options().write(true).open(path)?, old.len().max(new.len()));
+    let write = |contents: &[u8]| {
+        // Empty lines mean nothing, so the file is valid before it is cut to length, too.
+        let mut padded = contents.to_vec();
+        padded.resize(length, b'\n');
+        let written = file.write_all_at(&padded, 0);
+        written.and(file.set_len(contents.len() as u64)).and(file.sync_all())
+    };
+    // It grows first, so that a full disk shows while its settings are as they were.
+    file.write_all_at(&vec![b'\n'; length - old.len()], old.len() as u64)
+        .and_then(|()| write(new))
+        .inspect_err(|_| _ = write(old))
+}
+
+fn temporary(directory: &Path, prefix: &str, contents: &[u8]) -> io::Result<NamedTempFile> {
+    let mut file = tempfile::Builder::new().prefix(prefix).tempfile_in(directory)?;
+    file.write_all(contents)?;
+    file.as_file().sync_all()?;
+    Ok(file)
 }

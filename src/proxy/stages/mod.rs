@@ -2,6 +2,7 @@
 
 mod admit;
 mod buffer_body;
+mod count_keys;
 mod hop_fields;
 mod https;
 mod key_limit;
@@ -16,6 +17,7 @@ mod sticky;
 
 pub(super) use admit::Admit;
 pub(super) use buffer_body::BufferBody;
+pub(super) use count_keys::CountKeys;
 #[cfg(any(test, fuzzing))]
 pub(super) use hop_fields::strip;
 pub(super) use hop_fields::{HopFields, Sender, prepare_fields};

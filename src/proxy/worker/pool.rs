@@ -9,7 +9,7 @@ use super::retry_budget::RetryBudget;
 use super::streams::Streams;
 use super::target::Target;
 use crate::client::Connections;
-use crate::fleet::{PoolCounters, PoolState, ServedPool};
+use crate::fleet::{PoolCounters, PoolState, Sampler, ServedPool};
 use crate::key::KeySource;
 use crate::pool::Pool;
 use crate::session::UpstreamTag;
@@ -31,6 +31,7 @@ pub(in crate::proxy) struct LocalPoolState {
     pub(in crate::proxy) shared: Arc<PoolState>,
     worker: usize,
     pub(in crate::proxy) retry_budget: RetryBudget,
+    pub(in crate::proxy) key_sampler: Sampler,
     pub(in crate::proxy) streams: Rc<Streams>,
 }
 
@@ -52,8 +53,9 @@ impl LocalPool {
         });
         let state = old.map(|old| old.state.clone()).unwrap_or_else(|| {
             let shared = served.state.clone();
-            let (retry_budget, streams) = (RetryBudget::default(), Streams::new(&shared, worker));
-            Rc::new(LocalPoolState { shared, worker, retry_budget, streams })
+            let (retry_budget, key_sampler) = Default::default();
+            let streams = Streams::new(&shared, worker);
+            Rc::new(LocalPoolState { shared, worker, retry_budget, key_sampler, streams })
         });
         let sessions = served.sessions().cloned().map(Rc::new);
         let tags = served.members.iter().filter(|_| sessions.is_some()).map(|it| it.upstream.tag);

@@ -2,19 +2,15 @@
 
 use std::io::{self, Write};
 
-use anstyle::{AnsiColor, Style};
-use http::Method;
+use anstyle::AnsiColor;
 
 use crate::admin::certificates::{CertificateState, CertificateView, CertificatesView};
 use crate::cli::api::Api;
+use crate::cli::render::BOLD;
 use crate::cli::table::{self, Cell};
 
-const BOLD: Style = Style::new().bold();
-
-/// The running binary may be an older one, without this route.
 pub(super) fn fetch(api: &Api) -> Vec<CertificateView> {
-    let view = api.call::<CertificatesView>(Method::GET, &["certificates"], String::new());
-    view.unwrap_or_default().certificates
+    api.get::<CertificatesView>(&["certificates"]).unwrap_or_default().certificates
 }
 
 pub(super) fn write(certificates: &[CertificateView], out: &mut dyn Write) -> io::Result<()> {

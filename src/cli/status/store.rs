@@ -2,19 +2,16 @@
 
 use std::io::{self, Write};
 
-use http::Method;
-
-use super::api::Api;
-use super::render::plural;
+use crate::cli::api::Api;
+use crate::cli::render::plural;
 use crate::store::{Kind, StoreView};
 
-/// `None` without a store, and from a release that has no such route.
 pub(super) fn fetch(api: &Api) -> Option<StoreView> {
-    let view: StoreView = api.call(Method::GET, &["store"], String::new()).ok()?;
+    let view: StoreView = api.get(&["store"]).ok()?;
     (view.kind != Kind::None).then_some(view)
 }
 
-pub(super) fn render(store: &StoreView, out: &mut dyn Write) -> io::Result<()> {
+pub(super) fn write(store: &StoreView, out: &mut dyn Write) -> io::Result<()> {
     if let Some(problem) = &store.problem {
         return writeln!(out, "\nstore: down, so sessions are served from memory alone: {problem}");
     }

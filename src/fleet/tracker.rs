@@ -14,7 +14,7 @@ use crate::ring::Level;
 /// How often a ramp or an unfinished drain is looked at.
 const STEP: Duration = Duration::from_millis(50);
 
-pub(super) struct Roster {
+pub(super) struct Tracker {
     pub(super) config: Arc<PoolConfig>,
     pub(super) pool: Pool,
     pub(super) members: Arc<[Member]>,
@@ -27,11 +27,13 @@ pub(crate) struct Status {
     pub(crate) state: State,
     pub(crate) healthy: bool,
     pub(crate) ejected: bool,
+    /// The part of its weight that is in force.
+    pub(crate) level: f64,
     pub(crate) in_flight: u64,
     pub(crate) last_check: Option<Check>,
 }
 
-impl Roster {
+impl Tracker {
     pub(super) fn new(served: &ServedPool, old: Option<&Self>) -> Self {
         let known = old.into_iter().flat_map(|old| old.members.iter().zip(&old.reported));
         let known: HashMap<_, _> =
@@ -153,8 +155,9 @@ impl Roster {
             };
             let condition = member.upstream.condition();
             let (healthy, ejected) = (condition.healthy, condition.ejected_until().is_some());
-            let last_check = condition.last_check.clone();
-            (member.config.name.clone(), Status { state, healthy, ejected, in_flight, last_check })
+            let (level, last_check) = (condition.level, condition.last_check.clone());
+            let status = Status { state, healthy, ejected, level, in_flight, last_check };
+            (member.config.name.clone(), status)
         };
         self.members.iter().zip(&self.reported).map(status).collect()
     }

@@ -1,0 +1,64 @@
+// What needs attention, the worst first.
+
+/** @import { Certificate, PoolSummary, Reload, Status, Store } from "./api.js" */
+import { byId, html, localTime, percent, plural, poolButton, setChildren } from "./dom.js";
+
+const list = byId("alerts", HTMLElement);
+
+/** As in the Prometheus rules. */
+const MOST_ERRORS = 0.05;
+const FULLEST_TABLE = 0.9;
+const LAST_DAYS = 14;
+const SHOWN = 6;
+
+/** @param {"bad" | "warn" | "good"} tone @param {(Node | string)[]} headline @param {...(Node | string)} details */
+const alert = (tone, headline, ...details) => html("li", tone, html("strong", "", ...headline), " ", ...details);
+
+/** @param {PoolSummary} pool */
+function* ofPool({ name, states, serving, down, error_share: errors, sessions = 0, sessions_limit: limit = Infinity }) {
+  const about = (/** @type {string} */ text) => [poolButton(name), `: ${text}`];
+  const total = Object.values(states).reduce((sum, count) => sum + count, 0);
+  const names = down.join(", ") + (states.down > down.length ? ` and ${states.down - down.length} more` : "");
+  if (serving === 0) yield alert("bad", about("no upstream is serving."), names && `Down: ${names}`);
+  else if (states.down) yield alert("bad", about(`${states.down} of ${total} ${states.down === 1 ? "is" : "are"} down:`), names);
+  if (errors > MOST_ERRORS) yield alert("bad", about(`${percent(errors)} of the last minute's requests got a 5xx status.`));
+  if (sessions > FULLEST_TABLE * limit) yield alert("warn", about(`the session table is ${percent(sessions / limit)} full.`));
+}
+
+/** @param {Reload} reload */
+function* ofReload({ time, refusal, restart_required: settings }) {
+  const headline = `A reload was refused at ${localTime(time)}, so an earlier config is served.`;
+  if (refusal) yield alert("bad", [headline], html("pre", "", refusal));
+  for (const setting of settings) yield alert("warn", [`The change to ${setting} needs a restart.`]);
+}
+
+/** @param {string} time */
+export const daysUntil = (time) => (Date.parse(time) - Date.now()) / 86_400_000;
+
+/** @param {Certificate} certificate */
+function* ofCertificate({ names, source, state, expires, error = "" }) {
+  const name = `The certificate for ${names[0] ?? source}`;
+  const days = expires ? daysUntil(expires) : 0;
+  const end = `ends in ${days < 2 ? plural(Math.floor(days * 24), "hour") : plural(Math.floor(days), "day")}`;
+  if (state === "missing") yield alert("bad", [`${name} has not been issued.`], error);
+  else if (state === "expired") yield alert("bad", [`${name} has expired.`], error || source);
+  else if (state === "failing") yield alert("warn", [`${name} cannot be renewed, and ${end}.`], error);
+  // An authority may issue for only a few days, and then renewal is what counts.
+  else if (source !== "acme" && days < LAST_DAYS) yield alert("warn", [`${name} ${end}.`], source);
+}
+
+/** @param {Status} status @param {Store} store @param {Certificate[]} certificates */
+export function showAlerts({ last_reload: reload, pools }, store, certificates) {
+  const all = [
+    ...(reload ? ofReload(reload) : []),
+    ...(store.problem ? [alert("bad", ["The store is down, so sessions are served from memory alone."], store.problem)] : []),
+    ...pools.toSorted((a, b) => Math.sign(a.serving) - Math.sign(b.serving)).flatMap((pool) => [...ofPool(pool)]),
+    ...certificates.flatMap((certificate) => [...ofCertificate(certificate)]),
+  ].sort((a, b) => Number(b.className === "bad") - Number(a.className === "bad"));
+  const rest = all.splice(SHOWN);
+  const isOpen = list.querySelector("details")?.open ?? false;
+  const more = html("details", "", html("summary", "", `${rest.length} more`), html("ul", "", ...rest));
+  more.open = isOpen;
+  if (rest.length > 0) all.push(html("li", "warn", more));
+  setChildren(list, all.length > 0 ? all : [alert("good", ["Nothing needs attention."])]);
+}

@@ -1,0 +1,108 @@
+// One upstream's row. It is updated in place, so that focus and typing survive a refresh.
+
+/** @import { Upstream } from "./api.js" */
+/** @import { Traffic } from "./traffic.js" */
+import { figure, html, Meter, plural, setText } from "./dom.js";
+import { colour } from "./palette.js";
+
+/**
+ * @typedef {object} Actions
+ * @property {(name: string, weight: ?number) => void} propose `null` withdraws a proposal.
+ * @property {(name: string) => boolean} isProposed
+ * @property {(name: string, drains: boolean) => void} drain
+ */
+
+/** @param {number} seconds */
+const duration = (seconds) => (seconds < 120 ? `${Math.floor(seconds)} s` : `${Math.floor(seconds / 60)} min`);
+
+/** Why it is in its state, or how far a change has got. @param {Upstream} upstream @param {boolean} isOverloaded */
+function remark({ state, level, ejected, last_check: check, in_flight: inFlight, sessions, quiet_seconds: quiet }, isOverloaded) {
+  if (ejected) return "ejected for failing requests";
+  if (check?.passed === false) return check.detail;
+  if (state === "warming") return `at ${Math.floor(100 * level)}% of its weight`;
+  if (state === "up") return isOverloaded ? "has over twice its share of traffic" : "";
+  if (state === "down") return "";
+  const keys = level > 0 ? `${Math.floor(100 * (1 - level))}% done` : "";
+  const use = inFlight > 0 ? `${inFlight} in flight` : `quiet for ${duration(quiet)}`;
+  return [keys, sessions && `${plural(sessions, "session")} left`, use].filter(Boolean).join(", ");
+}
+
+/** A narrow screen has no columns, and shows the label in the cell. @param {string} label @param {string} className @param {...Node} children */
+function cell(label, className, ...children) {
+  const element = html("td", className, ...children);
+  element.dataset.label = label;
+  return element;
+}
+
+export class Row {
+  swatch = html("span", "swatch");
+  address = html("small", "");
+  state = html("span", "state");
+  progress = html("progress", "");
+  remark = html("small", "");
+  weight = html("input", "");
+  ring = new Meter();
+  traffic = new Meter();
+  inFlight = cell("In flight", "number");
+  sessions = cell("Sessions", "number sessions");
+  errors = cell("Errors", "number");
+  button = html("button", "");
+
+  /** @param {Upstream} upstream @param {Actions} actions */
+  constructor(upstream, actions) {
+    const { name } = upstream;
+    this.upstream = upstream;
+    this.actions = actions;
+    Object.assign(this.weight, { type: "number", min: 0, max: 10000, step: "any", required: true });
+    this.weight.ariaLabel = `Weight of ${name}`;
+    this.weight.addEventListener("input", () => {
+      const weight = this.weight.valueAsNumber;
+      actions.propose(name, weight === this.upstream.weight ? null : weight);
+      this.weight.classList.toggle("changed", actions.isProposed(name));
+    });
+    this.button.addEventListener("click", () => actions.drain(name, !this.isDrained()));
+    this.traffic.bar.classList.add("traffic");
+    const heading = html("th", "", this.swatch, name, this.address);
+    heading.scope = "row";
+    this.element = html(
+      "tr",
+      "",
+      heading,
+      html("td", "condition", this.state, this.progress, this.remark),
+      cell("Weight", "", this.weight),
+      cell("Ring", "", this.ring.element),
+      cell("Traffic", "", this.traffic.element),
+      this.inFlight,
+      this.sessions,
+      this.errors,
+      html("td", "action", this.button),
+    );
+  }
+
+  isDrained() {
+    return this.upstream.state.startsWith("drain");
+  }
+
+  /** @param {Upstream} upstream @param {Traffic} traffic @param {number} largest */
+  show(upstream, traffic, largest) {
+    const { name, state, level, sessions, last_pinned_seconds: pinned } = upstream;
+    const isTyping = document.activeElement === this.weight && this.weight.valueAsNumber === upstream.weight;
+    this.upstream = upstream;
+    for (const part of [this.swatch, this.ring.bar, this.traffic.bar]) part.style.background = colour(name);
+    setText(this.address, upstream.address + (upstream.backup ? ", backup" : ""));
+    setText(this.state, state);
+    this.state.dataset.state = state;
+    this.progress.hidden = state !== "draining" && state !== "warming";
+    this.progress.value = state === "warming" ? level : 1 - level;
+    setText(this.remark, remark(upstream, traffic.overloaded.has(name)));
+    this.weight.classList.toggle("changed", this.actions.isProposed(name));
+    if (!this.actions.isProposed(name) && !isTyping) this.weight.value = `${upstream.weight}`;
+    this.ring.show(upstream.share, largest);
+    this.traffic.show(traffic.shares.get(name) ?? 0, largest);
+    setText(this.inFlight, figure(upstream.in_flight));
+    setText(this.sessions, sessions !== undefined ? figure(sessions) : pinned !== undefined ? `${duration(pinned)} ago` : "–");
+    setText(this.errors, figure(upstream.errors));
+    setText(this.button, this.isDrained() ? "Undrain" : "Drain");
+    this.button.ariaLabel = `${this.button.textContent} ${name}`;
+  }
+}

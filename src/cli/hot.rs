@@ -1,0 +1,65 @@
+//! `ringway hot`.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+use super::api::Api;
+use super::render::{self, BOLD, percent, plural};
+use super::table::{self, Cell};
+use crate::admin::HotKeysView;
+
+#[derive(Serialize)]
+struct PoolKeys {
+    name: String,
+    #[serde(flatten)]
+    view: HotKeysView,
+}
+
+pub(super) fn run(
+    api: &Api,
+    pool: Option<String>,
+    json: bool,
+    out: &mut dyn Write,
+) -> anyhow::Result<()> {
+    let names = pool.map_or_else(|| api.pool_names(), |pool| Ok(vec![pool]))?;
+    let fetch =
+        |name: String| anyhow::Ok(PoolKeys { view: api.get(&["pools", &name, "hot"])?, name });
+    let (mut pools, mut errors) = (Vec::new(), Vec::new());
+    for outcome in names.into_iter().map(fetch) {
+        outcome.map_or_else(|error| errors.push(error), |pool| pools.push(pool));
+    }
+    // One pool that counts no keys is no reason to hide the others.
+    if let Some(error) = errors.pop_if(|_| pools.is_empty()) {
+        return Err(error);
+    }
+    errors.iter().for_each(|error| _ = writeln!(io::stderr(), "note: {error}"));
+    if json {
+        return render::json(&serde_json::json!({ "pools": pools }), out);
+    }
+    for (position, pool) in pools.iter().enumerate() {
+        write!(out, "{}", if position == 0 { "" } else { "\n" })?;
+        write_pool(pool, out)?;
+    }
+    Ok(())
+}
+
+fn write_pool(PoolKeys { name, view }: &PoolKeys, out: &mut dyn Write) -> io::Result<()> {
+    let requests = plural(view.requests as usize, "request");
+    let about = if view.keys.iter().any(|key| key.error > 0.0) { "about " } else { "" };
+    let none =
+        if view.requests > 0 && view.keys.is_empty() { ", and no key stands out" } else { "" };
+    writeln!(out, "{BOLD}{name}{BOLD:#}: {about}{requests} in the last minute{none}")?;
+    let rows = view.keys.iter().map(|hot| {
+        [
+            Cell::left(&hot.hash),
+            Cell::right(percent(hot.share)),
+            Cell::right(format!("±{}", percent(hot.error))),
+            Cell::left(hot.upstream.as_deref().unwrap_or("(removed)")),
+            // Clients choose keys, so one may hold commands for the terminal.
+            Cell::left(hot.key.as_deref().unwrap_or_default().escape_debug()),
+        ]
+    });
+    let key = if view.keys.iter().any(|hot| hot.key.is_some()) { "KEY" } else { "" };
+    table::write(["HASH", "SHARE", "ERROR", "UPSTREAM", key], rows, out)
+}

@@ -1,0 +1,70 @@
+//! `ringway locate`.
+
+mod input;
+mod locator;
+
+use std::ffi::OsString;
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::flags::{DEFAULT_CONFIG, Remote};
+use crate::net::Address;
+use locator::{Locator, Place};
+
+#[derive(Args)]
+pub(super) struct Question {
+    /// The config file [default: config.toml]
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The pool, if there are several
+    #[arg(long)]
+    pool: Option<String>,
+    /// Take keys as they are sent, such as /img/a%20b.jpg
+    #[arg(long)]
+    encoded: bool,
+    /// Add each key's hash, as `ringway hot` shows it. A terminal always gets it
+    #[arg(long)]
+    hash: bool,
+    /// Ask the running balancer, which knows health, drains, sessions and DNS
+    #[arg(long)]
+    live: bool,
+    /// With --live, the admin API's address [default: RINGWAY_ADMIN, or as in the config]
+    #[arg(long, value_name = "ADDRESS", requires = "live")]
+    admin: Option<Address>,
+    /// With --live, its token [default: RINGWAY_TOKEN, or as in the config]
+    #[arg(long, requires = "live")]
+    token: Option<String>,
+    /// Values such as a user's ID. Without any, they are read from standard input, one a line
+    #[arg(value_name = "KEY")]
+    keys: Vec<OsString>,
+}
+
+pub(super) fn run(question: Question) -> anyhow::Result<()> {
+    let Question { config, pool, encoded, hash, live, admin, token, keys } = question;
+    let locator = match live {
+        true => Locator::live(Remote::or_environment(config, admin, token)?.connect()?, pool)?,
+        false => Locator::offline(&config.unwrap_or(DEFAULT_CONFIG.into()), pool)?,
+    };
+    // Scripts expect two columns.
+    let shows_hash = hash || io::stdout().is_terminal();
+    // Keys are bytes, which the layer that strips colour would not leave alone.
+    let (mut out, mut has_hinted) = (BufWriter::new(io::stdout().lock()), false);
+    input::in_batches(keys, |batch| {
+        for (key, Place { hash, upstream, looks_encoded }) in
+            batch.iter().zip(locator.locate(batch, encoded)?)
+        {
+            if looks_encoded && !std::mem::replace(&mut has_hinted, true) {
+                let hint = "a key looks encoded, and this pool decodes keys: if it is as it is sent, add --encoded";
+                _ = writeln!(io::stderr(), "note: {hint}");
+            }
+            out.write_all(key)?;
+            match shows_hash {
+                true => writeln!(out, "\t{upstream}\t{hash}")?,
+                false => writeln!(out, "\t{upstream}")?,
+            }
+        }
+        Ok(out.flush()?)
+    })
+}

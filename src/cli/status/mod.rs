@@ -1,0 +1,67 @@
+//! `ringway status`. The running binary may be an older one, which lacks some of the routes.
+
+mod certificates;
+mod store;
+mod upstreams;
+
+use std::io::{self, Write};
+
+use anstyle::{AnsiColor, Style};
+use serde::Serialize;
+
+use super::api::Api;
+use super::render;
+use crate::admin::certificates::CertificateView;
+use crate::admin::{LastReload, RingView, StatusView};
+use crate::store::StoreView;
+
+const ALARM: Style = AnsiColor::Red.on_default().bold();
+
+#[derive(Serialize)]
+struct Status {
+    #[serde(flatten)]
+    ring: RingView,
+    certificates: Vec<CertificateView>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    store: Option<StoreView>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_reload: Option<LastReload>,
+}
+
+pub(super) fn run(api: &Api, json: bool, out: &mut dyn Write) -> anyhow::Result<()> {
+    let pools = api.pool_names()?.into_iter().map(|name| api.get(&["pools", &name]));
+    let status = Status {
+        ring: RingView { pools: pools.collect::<anyhow::Result<_>>()? },
+        certificates: certificates::fetch(api),
+        store: store::fetch(api),
+        last_reload: api.get::<StatusView>(&["status"]).ok().and_then(|it| it.last_reload),
+    };
+    if json {
+        return render::json(&status, out);
+    }
+    render::each_pool(&status.ring, out, upstreams::write)?;
+    certificates::write(&status.certificates, out)?;
+    status.store.iter().try_for_each(|store| store::write(store, out))?;
+    // Last, where a long list cannot scroll them away.
+    Ok(write_alarms(&status, out)?)
+}
+
+fn write_alarms(status: &Status, out: &mut dyn Write) -> io::Result<()> {
+    for pool in &status.ring.pools {
+        if !pool.upstreams.iter().any(|upstream| upstream.takes_keys()) {
+            writeln!(out, "\n{ALARM}No upstream of {} is serving.{ALARM:#}", pool.name)?;
+        }
+    }
+    let Some(LastReload { time, refusal, restart_required }) = &status.last_reload else {
+        return Ok(());
+    };
+    if let Some(refusal) = refusal {
+        let what =
+            format!("The last reload was refused, at {time}, so an earlier config is served:");
+        writeln!(out, "\n{ALARM}{what}{ALARM:#}\n{refusal}")?;
+    }
+    for setting in restart_required {
+        writeln!(out, "\n{ALARM}The change to {setting} needs a restart.{ALARM:#}")?;
+    }
+    Ok(())
+}
