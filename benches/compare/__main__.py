@@ -6,6 +6,7 @@ import resource
 import shutil
 import sys
 from pathlib import Path
+from statistics import quantiles
 
 import chart
 import fleets
@@ -17,9 +18,11 @@ import scaling
 import sessions
 import soak
 import store
+import upgrade
 from lab import VoidRunError
 
-PROGRAMS = ("nginx", "haproxy", "envoy", "wrk", "h2load", "openssl", "taskset", "valgrind", "redis-server")
+PROGRAMS = ("nginx", "wrk", "h2load", "openssl", "taskset")
+PEER_PROGRAMS = ("haproxy", "envoy", "valgrind", "redis-server")
 CHECKS = {
     "instructions": instructions.compare,
     "sessions": sessions.table,
@@ -29,6 +32,8 @@ CHECKS = {
     **store.CHECKS,
 }
 PARTS = [*peers.WORKLOADS, "p99", "idle", *CHECKS]
+# These run only when they are named.
+EXTRA_PARTS = ["soak", "upgrade", "guide"]
 
 
 def row(title: str, cells: dict[str, float], form: str) -> None:
@@ -44,7 +49,13 @@ def compare(parts: list[str], chart_path: Path | None) -> None:
             row(part, ratios[part], ".2f")
             row("  µs of CPU a request", {name: rounds.median(name) for name in rounds.figures}, ".1f")
         elif part == "p99":
-            row(f"p99 in µs at {peers.LATENCY_RATE:,}/s", peers.latency(), ".0f")
+            rounds = peers.latency()
+            for title, pick in [
+                (f"p99 in µs at {peers.LATENCY_RATE:,}/s", 1),
+                ("  lower quartile", 0),
+                ("  upper quartile", 2),
+            ]:
+                row(title, {name: quantiles(figures)[pick] for name, figures in rounds.figures.items()}, ".0f")
         elif part == "idle":
             row("KiB an idle client", peers.idle_memory(), ".1f")
         elif part == "guide":
@@ -52,6 +63,8 @@ def compare(parts: list[str], chart_path: Path | None) -> None:
             print("built", os.environ["GUIDED"], flush=True)
         elif part == "soak":
             soak.soak()
+        elif part == "upgrade":
+            print(upgrade.hand_over(), flush=True)
         else:
             print(*CHECKS[part](), sep="\n", flush=True)
     if chart_path and ratios:
@@ -66,18 +79,20 @@ def main() -> None:
         "with, and GUIDED one that the part `guide` has built.",
     )
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (the default), soak and guide"
+        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (the default); {', '.join(EXTRA_PARTS)}"
     )
     parser.add_argument("--chart", type=Path, metavar="FILE", help="also draw the workloads as SVG")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - {*PARTS, "soak", "guide"}:
+    if unknown := set(arguments.parts) - {*PARTS, *EXTRA_PARTS}:
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
-    if missing := [program for program in PROGRAMS if not shutil.which(program)]:
+    parts = arguments.parts or PARTS
+    needed = PROGRAMS if set(parts) <= set(EXTRA_PARTS) else PROGRAMS + PEER_PROGRAMS
+    if missing := [program for program in needed if not shutil.which(program)]:
         sys.exit(f"not installed: {', '.join(missing)}; docs/benchmarks.md says how to get them")
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     try:
-        compare(arguments.parts or PARTS, arguments.chart)
+        compare(parts, arguments.chart)
     except VoidRunError as error:
         sys.exit(f"the run is void: {error}")
 

@@ -5,10 +5,9 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import proxies
-from lab import PATIENCE, Lab, VoidRunError
-from peers import WORKLOADS
-from proxies import ROOT, Setup, ringway_config, start_ringway
+from lab import VoidRunError
+from proxies import ROOT
+from training import train
 
 TARGET = ROOT / "target/guided"
 
@@ -32,21 +31,6 @@ def compile_with(flag: str) -> Path:
     command = ["cargo", "build", "--release", "--locked", "--target", host, "--target-dir", str(TARGET)]
     subprocess.run(command, cwd=ROOT, env=os.environ | {"CARGO_ENCODED_RUSTFLAGS": flag}, check=True)
     return TARGET / host / "release/ringway"
-
-
-def train(binary: Path) -> None:
-    with Lab() as lab:
-        proxies.make_certificate(lab)
-        upstreams, _ = proxies.upstreams(lab)
-        for workload in WORKLOADS.values():
-            for log in ['access = "off"', 'file = "/dev/null"']:
-                port = lab.port()
-                config = lab.write(ringway_config(port, lab.port(), Setup(upstreams, workload.tls), log), ".toml")
-                proxy = start_ringway(lab, config, port, binary=binary)
-                workload.load(lab, proxy)
-                # The profile is written at a clean exit.
-                proxy.process.child.terminate()
-                proxy.process.child.wait(2 * PATIENCE)
 
 
 def build() -> Path:

@@ -55,11 +55,11 @@ def relative(rounds: Rounds) -> dict[str, float]:
     return {name: rounds.ratio(better, name) for name in rounds.figures}
 
 
-def latency() -> dict[str, float]:
+def latency() -> Rounds:
     with Lab() as lab:
         running = start_all(lab, Setup(proxies.upstreams(lab)[0]))
-        rounds = take_turns({proxy.name: p99(lab, proxy, LATENCY_RATE) for proxy in running})
-        return {name: rounds.median(name) for name in rounds.figures}
+        # One stall of the machine decides a round, so it takes more of them.
+        return take_turns({proxy.name: p99(lab, proxy, LATENCY_RATE) for proxy in running}, 21)
 
 
 def idle_memory() -> dict[str, float]:

@@ -56,7 +56,7 @@ def test_the_json_schema_agrees_with_check(lab):
 def test_systemd_accepts_the_unit(lab):
     unit = (ROOT / "deploy/ringway.service").read_text().replace("/usr/local/bin/ringway", RINGWAY)
     path = lab.write(unit, ".service")
-    assert lab.run(["systemd-analyze", "verify", path], stderr=subprocess.STDOUT) == ""
+    assert lab.run(["systemd-analyze", "verify", "--man=no", path], stderr=subprocess.STDOUT) == ""
 
 
 @pytest.mark.parametrize("shell", ["bash", "zsh", "fish"])
