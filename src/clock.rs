@@ -9,14 +9,15 @@ use std::marker::PhantomData;
 use std::pin::pin;
 use std::sync::LazyLock;
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use rustix::time::{ClockId, clock_gettime};
 use slab::Slab;
 
 /// An alarm rings up to two ticks late.
 const TICK: Duration = Duration::from_millis(20);
 
-static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+static START: LazyLock<u64> = LazyLock::new(monotonic_micros);
 
 thread_local! {
     static RECENT: Cell<Time> = const { Cell::new(Time(0)) };
@@ -33,7 +34,8 @@ impl Time {
     pub(crate) const NEVER: Self = Self(u64::MAX);
 
     pub(crate) fn now() -> Self {
-        let now = Self(micros(START.elapsed()));
+        let start = *START;
+        let now = Self(monotonic_micros() - start);
         RECENT.set(now);
         now
     }
@@ -59,6 +61,12 @@ impl Time {
     fn has_passed(self) -> bool {
         self.after(TICK) <= Self::recent()
     }
+}
+
+/// `Instant`'s checked arithmetic costs more than reading the clock does.
+fn monotonic_micros() -> u64 {
+    let now = clock_gettime(ClockId::Monotonic);
+    now.tv_sec as u64 * 1_000_000 + now.tv_nsec as u64 / 1000
 }
 
 #[inline]

@@ -18,7 +18,7 @@ use super::lookup::{Kind, Question};
 use super::members::Target;
 use super::system::Files;
 use crate::clock::Time;
-use crate::fleet::Pace;
+use crate::fleet::Throttle;
 use crate::task::OwnedTask;
 
 /// Bounds on the time between two lookups of a name, whatever its TTL.
@@ -33,7 +33,7 @@ const CONCURRENT_RETRIES: usize = 128;
 pub(super) struct Watches {
     running: RefCell<HashMap<Question, Weak<Watch>>>,
     files: watch::Sender<Rc<Files>>,
-    pace: Pace,
+    throttle: Throttle,
     /// Keeps names that fail from crowding out those that work.
     retries: Semaphore,
     pub(super) changed: Notify,
@@ -73,7 +73,7 @@ impl Watches {
         Rc::new(Self {
             running: RefCell::default(),
             files: watch::Sender::new(Rc::new(Files::read())),
-            pace: Pace::new(CONCURRENT_LOOKUPS),
+            throttle: Throttle::new(CONCURRENT_LOOKUPS),
             retries: Semaphore::new(CONCURRENT_RETRIES),
             changed: Notify::new(),
         })
@@ -184,24 +184,24 @@ impl Lookups {
 
     /// Returns the time of the answer, and its TTL.
     async fn addresses(&self, files: &Files) -> Result<(Instant, Duration), Failure> {
-        let (question, pace) = (&self.question, &self.all.pace);
+        let (question, throttle) = (&self.question, &self.all.throttle);
         let last = {
             let state = self.state.borrow();
             state.addresses.held(Duration::ZERO, Time::now()).map(|(&ip, ())| ip).collect()
         };
-        let (found, ttl) = pace.run(|| question.addresses(files, &last)).await?;
+        let (found, ttl) = throttle.run(|| question.addresses(files, &last)).await?;
         let at = Instant::now();
         let answer = found.iter().map(|&ip| (ip, ())).collect();
         self.succeed(|state, now| state.addresses.update(answer, state.hold, now));
         match ttl {
             Some(ttl) => Ok((at, ttl)),
-            None => Ok((at, pace.run(|| question.ttl(files, &found)).await)),
+            None => Ok((at, throttle.run(|| question.ttl(files, &found)).await)),
         }
     }
 
     /// Returns the time of the answer, and its TTL.
     async fn services(&self, files: &Files) -> Result<(Instant, Duration), Failure> {
-        let (found, ttl) = self.all.pace.run(|| self.question.services(files)).await?;
+        let (found, ttl) = self.all.throttle.run(|| self.question.services(files)).await?;
         let at = Instant::now();
         let service = |(place, (priority, weight)): ((String, u16), _)| {
             let target = self.all.watch(self.question.for_target(&place.0));

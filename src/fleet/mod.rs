@@ -9,9 +9,9 @@ mod events;
 mod history;
 mod hot_keys;
 mod load;
-mod pace;
 mod plan;
 mod pool_state;
+mod throttle;
 mod tracker;
 mod upstream;
 
@@ -28,9 +28,9 @@ pub(crate) use events::{Event, Events, PastEvent};
 pub(crate) use history::{HISTORY_STEP, History, Interval};
 pub(crate) use hot_keys::{HotKey, HotKeys, Ranking, Sampler, Sighting};
 pub(crate) use load::LoadPermit;
-pub(crate) use pace::{PROMPT, Pace};
 pub(crate) use plan::{Plan, Plans, PoolShape};
 pub(crate) use pool_state::{DrainError, Moved, PoolState};
+pub(crate) use throttle::{PROMPT, Throttle};
 pub(crate) use tracker::Status;
 pub(crate) use upstream::{Fault, Upstream};
 

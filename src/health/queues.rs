@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
-use crate::fleet::{PROMPT, Pace};
+use crate::fleet::{PROMPT, Throttle};
 
 const PROMPT_AT_ONCE: usize = 128;
 const SLOW_AT_ONCE: usize = 1024;
@@ -26,14 +26,14 @@ impl Queue {
 }
 
 pub(super) struct Queues {
-    first: Pace,
-    prompt: Pace,
+    first: Throttle,
+    prompt: Throttle,
     slow: Semaphore,
 }
 
 impl Default for Queues {
     fn default() -> Self {
-        let [first, prompt] = [PROMPT_AT_ONCE; 2].map(Pace::new);
+        let [first, prompt] = [PROMPT_AT_ONCE; 2].map(Throttle::new);
         Self { first, prompt, slow: Semaphore::new(SLOW_AT_ONCE) }
     }
 }
@@ -44,7 +44,7 @@ impl Queues {
         queue: Queue,
         begin: impl FnOnce() -> F,
     ) -> F::Output {
-        let pace = match queue {
+        let throttle = match queue {
             Queue::First => &self.first,
             Queue::Prompt => &self.prompt,
             Queue::Slow => {
@@ -52,6 +52,6 @@ impl Queues {
                 return Box::pin(begin()).await;
             }
         };
-        pace.run(begin).await
+        throttle.run(begin).await
     }
 }

@@ -14,13 +14,14 @@ pub(crate) struct Tcp {
     /// slow reader takes minutes. With this set, the next write tries anyway, and unsets it if
     /// the kernel takes any bytes.
     pub(crate) insists: bool,
-    /// The next write is followed by a shutdown, so its end may wait to share a packet with the FIN.
+    /// The next write is followed by the close, so its end may wait to share a packet with the FIN.
     pub(crate) is_ending: bool,
+    is_full: bool,
 }
 
 impl Tcp {
     pub(super) fn new(stream: TcpStream) -> Self {
-        Self { stream, insists: false, is_ending: false }
+        Self { stream, insists: false, is_ending: false, is_full: false }
     }
 
     /// Whether the kernel holds bytes that the other end has had no room for.
@@ -38,16 +39,28 @@ impl Tcp {
         false
     }
 
-    /// `None` leaves it to an ordinary write.
+    /// Asking the runtime first costs more than it saves, since a socket is seldom full.
     #[cfg(target_os = "linux")]
-    fn send_last(&self, buf: &[u8]) -> Option<usize> {
+    #[inline]
+    fn send_directly(&self, buf: &[u8]) -> Poll<io::Result<usize>> {
         use rustix::net::{SendFlags, send};
-        send(&self.stream, buf, SendFlags::MORE | SendFlags::NOSIGNAL).ok()
+        let more = if self.is_ending { SendFlags::MORE } else { SendFlags::empty() };
+        match send(&self.stream, buf, SendFlags::NOSIGNAL | more) {
+            Err(rustix::io::Errno::AGAIN) => Poll::Pending,
+            sent => Poll::Ready(Ok(sent?)),
+        }
     }
 
     #[cfg(not(target_os = "linux"))]
-    fn send_last(&self, _: &[u8]) -> Option<usize> {
-        None
+    fn send_directly(&self, _: &[u8]) -> Poll<io::Result<usize>> {
+        Poll::Pending
+    }
+
+    /// Has the task woken when there is room.
+    #[inline(never)]
+    fn send_when_ready(&mut self, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        let outcome = Pin::new(&mut self.stream).poll_write(cx, buf);
+        self.after_write(outcome, &[IoSlice::new(buf)])
     }
 
     #[inline]
@@ -56,6 +69,7 @@ impl Tcp {
         outcome: Poll<io::Result<usize>>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.is_full = outcome.is_pending();
         if !self.insists {
             return outcome;
         }
@@ -89,12 +103,13 @@ impl AsyncWrite for Tcp {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let sent = self.is_ending.then(|| self.send_last(buf)).flatten();
-        let outcome = match sent {
-            Some(count) => Poll::Ready(Ok(count)),
-            None => Pin::new(&mut self.stream).poll_write(cx, buf),
-        };
-        self.after_write(outcome, &[IoSlice::new(buf)])
+        if !self.is_full
+            && let Poll::Ready(sent) = self.send_directly(buf)
+        {
+            self.insists = false;
+            return Poll::Ready(sent);
+        }
+        self.send_when_ready(cx, buf)
     }
 
     fn poll_write_vectored(

@@ -90,10 +90,10 @@ impl Connection {
         if self.activity.needs_reset.get() {
             return io.stream.reset_on_drop();
         }
-        if !may_be_sending && let Stream::Tcp(tcp) = &mut io.stream {
+        if !may_be_sending && let Stream::Tcp(tcp) = &io.stream {
             // A close would discard what is held back for the FIN, if stray bytes have come.
-            if tcp.is_ending {
-                _ = tcp.shutdown().await;
+            if tcp.is_ending && !io.stream.is_silent(true) {
+                _ = io.stream.shutdown().await;
             }
             return;
         }

@@ -29,8 +29,9 @@ pub(super) fn call(
     let (activity, version) = (&connection.activity, request.version());
     activity.requests.update(|requests| requests + 1);
     activity.has_unread_body.set(!request.body().is_end_stream());
-    // Only first requests are searched, which is where nearly all such clients say so.
-    let is_last = activity.requests.get() == 1 && asks_to_close(&request);
+    // Nearly all clients that ask for a close do so at once. Those with a body may send stray bytes.
+    let is_last =
+        activity.requests.get() == 1 && !activity.has_unread_body.get() && asks_to_close(&request);
     let mut request = request.map(|body| match body.is_end_stream() {
         true => RequestBody::default(),
         false => RequestBody::new(ClientBody::new(body, activity, version == Version::HTTP_2)),
@@ -47,7 +48,7 @@ pub(super) fn call(
         } else if (refuses_upload || connection.is_closing()) && version != Version::HTTP_2 {
             head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        if is_last && !head.status.is_informational() && !activity.has_unread_body.get() {
+        if is_last && !head.status.is_informational() {
             activity.is_last_response.set(true);
         }
         if version == Version::HTTP_2 && !head.headers.contains_key(DATE) {

@@ -20,6 +20,9 @@ mount -t cgroup2 none sys/fs/cgroup
 mount -t tmpfs none run
 mount -t tmpfs -o mode=755 none dev
 for device in null zero full random urandom tty; do cp -a /dev/$device dev; done
+mkdir dev/pts dev/shm
+mount -t devpts none dev/pts
+ln -s pts/ptmx dev/ptmx
 ip link set lo up
 rm -rf etc/systemd/system/*
 mkdir units

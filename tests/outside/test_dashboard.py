@@ -163,6 +163,9 @@ def test_trouble_among_200_upstreams_shows_at_a_glance(page, troubled):
     assert [it.removesuffix(it[it.index("127.0") :]) for it in names.all_text_contents()[:6]] == [*DOWN, "web-50"]
     expect(page.locator("#upstreams tr").nth(5)).to_contain_text(re.compile(r"\d+% done, \d+ sessions left"))
     picture(page, "trouble")
+    for width in [1231, 861, 1280]:
+        page.set_viewport_size({"width": width, "height": 900})
+        assert page.locator("#upstream-table").evaluate("it => it.offsetWidth <= it.parentElement.clientWidth")
 
     for _ in range(2):
         page.get_by_role("columnheader", name="Name").last.get_by_role("button").click()

@@ -131,9 +131,13 @@ async fn a_second_copy_on_the_same_port_fails_and_says_why() {
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn an_abstract_notify_socket_is_told_too() {
+    use std::os::linux::net::SocketAddrExt;
     let (backend, sandbox) = (Backend::start("a"), Sandbox::new());
     let name = sandbox.path("notify").display().to_string();
-    let systemd = UnixDatagram::bind(format!("\0{name}")).unwrap();
+    let address = std::os::unix::net::SocketAddr::from_abstract_name(&name).unwrap();
+    let systemd = std::os::unix::net::UnixDatagram::bind_addr(&address).unwrap();
+    systemd.set_nonblocking(true).unwrap();
+    let systemd = UnixDatagram::from_std(systemd).unwrap();
     sandbox.configure(&pool([&backend], ""));
     let mut command = sandbox.command(&["run"]);
     command.env("NOTIFY_SOCKET", format!("@{name}"));

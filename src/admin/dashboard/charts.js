@@ -34,7 +34,7 @@ function chart(title, unit, span, ...series) {
     "card",
     html("figcaption", "", html("span", "quiet", title), latest),
     svg("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": "true" }, ...lines),
-    html("small", "", `peak ${figure(peak)}${unit} ${span}`),
+    html("small", "", series[0].length > 0 ? `peak ${figure(peak)}${unit} ${span}` : "no figures yet"),
   );
 }
 

@@ -6,6 +6,8 @@ import { byId, html, Meter, percent, plural, setChildren, setText } from "./dom.
 import { tag } from "./palette.js";
 
 const SHOWN = 5;
+/** No smaller share fills its bar, so that even traffic does not look hot. */
+const FULL_BAR = 0.25;
 
 const list = byId("hot", HTMLElement);
 const note = byId("hot-note", HTMLElement);
@@ -24,7 +26,7 @@ export async function showHotKeys(pool) {
   try {
     /** @type {{requests: number, keys: HotKey[]}} */
     const { requests, keys } = await ask("GET", poolPath(pool, "hot"));
-    const items = keys.slice(0, SHOWN).map((hot) => item(hot, keys[0].share));
+    const items = keys.slice(0, SHOWN).map((hot) => item(hot, Math.max(FULL_BAR, keys[0].share)));
     setChildren(list, items);
     const what = keys.length === 0 ? "none in" : keys.some((it) => it.key) ? "shares of" : "hashes, with shares of";
     setText(note, `${what} the last minute's ${plural(requests, "request")}`);

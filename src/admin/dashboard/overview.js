@@ -43,7 +43,8 @@ function storeState({ kind, location, problem, replicas }) {
 function certificatesState(certificates) {
   if (certificates.length === 0) return "none";
   const days = Math.floor(Math.min(...certificates.map(({ expires }) => (expires ? daysUntil(expires) : -1))));
-  return `${certificates.length}, ${days < 0 ? "not all valid" : `valid for at least ${plural(days, "day")}`}`;
+  if (days < 1) return `${certificates.length}, ${days < 0 ? "not all valid" : "the first ends within a day"}`;
+  return `${certificates.length}, valid for at least ${plural(days, "day")}`;
 }
 
 /** @param {Status} status @param {Store} store @param {Certificate[]} certificates */

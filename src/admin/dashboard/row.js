@@ -13,12 +13,14 @@ import { colour } from "./palette.js";
  */
 
 /** @param {number} seconds */
-const duration = (seconds) => (seconds < 120 ? `${Math.floor(seconds)} s` : `${Math.floor(seconds / 60)} min`);
+const duration = (seconds) => (seconds < 120 ? `${Math.floor(seconds)}\u00a0s` : `${Math.floor(seconds / 60)}\u00a0min`);
 
 /** Why it is in its state, or how far a change has got. @param {Upstream} upstream @param {boolean} isOverloaded */
-function remark({ state, level, ejected, last_check: check, in_flight: inFlight, sessions, quiet_seconds: quiet }, isOverloaded) {
+function remark(upstream, isOverloaded) {
+  const { address, state, level, ejected, last_check: check, in_flight: inFlight, sessions, quiet_seconds: quiet } = upstream;
   if (ejected) return "ejected for failing requests";
-  if (check?.passed === false) return check.detail;
+  // The row shows the address already, and has little room.
+  if (check?.passed === false) return check.detail.replace(`cannot connect to ${address}: `, "").replace(/ \(os error \d+\)/, "");
   if (state === "warming") return `at ${Math.floor(100 * level)}% of its weight`;
   if (state === "up") return isOverloaded ? "has over twice its share of traffic" : "";
   if (state === "down") return "";

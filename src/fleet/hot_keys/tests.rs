@@ -16,7 +16,7 @@ fn send(
     let samples = (0..count).filter_map(|turn| {
         let now = at(start + seconds * turn as f64 / count as f64);
         let sighting = key(turn).map(|key| Sighting { hash: KeyHash(key), upstream, key: None });
-        Some(hot.record(sighting, sampler.weigh(now)?, now))
+        sampler.weigh(now).map(|weight| hot.record(sighting, weight, now))
     });
     samples.count()
 }

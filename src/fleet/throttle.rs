@@ -9,9 +9,9 @@ use tokio::time::timeout;
 /// Work that takes longer is waiting for someone who is slow or gone, and stops counting.
 pub(crate) const PROMPT: Duration = Duration::from_millis(100);
 
-pub(crate) struct Pace(Semaphore);
+pub(crate) struct Throttle(Semaphore);
 
-impl Pace {
+impl Throttle {
     pub(crate) fn new(at_once: usize) -> Self {
         Self(Semaphore::new(at_once))
     }
@@ -43,9 +43,9 @@ mod tests {
 
     #[tokio::test]
     async fn work_waits_its_turn_but_not_for_work_that_hangs() {
-        let (pace, has_begun) = (Pace::new(1), Cell::new(false));
-        let mut hung = pin!(pace.run(pending::<()>));
-        let mut next = pin!(pace.run(async || has_begun.set(true)));
+        let (throttle, has_begun) = (Throttle::new(1), Cell::new(false));
+        let mut hung = pin!(throttle.run(pending::<()>));
+        let mut next = pin!(throttle.run(async || has_begun.set(true)));
         assert!((&mut hung).now_or_never().or((&mut next).now_or_never()).is_none());
         assert!(!has_begun.get());
         tokio::select! {
