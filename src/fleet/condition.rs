@@ -61,6 +61,9 @@ pub(crate) struct Carried {
     level: f64,
     #[serde(default)]
     healthy: Option<bool>,
+    /// How long it has left, and whether it is for being unreachable.
+    #[serde(default)]
+    ejection: Option<(Duration, bool)>,
 }
 
 pub(crate) struct Condition {
@@ -229,12 +232,22 @@ impl Condition {
     }
 
     pub(crate) fn carry(&self) -> Carried {
-        Carried { drain: self.drain, level: self.level, healthy: Some(self.healthy) }
+        let rest = |it: &Ejection| (it.until.since(Time::now()), it.for_being_unreachable);
+        let ejection = self.ejection.as_ref().map(rest);
+        Carried { drain: self.drain, level: self.level, healthy: Some(self.healthy), ejection }
     }
 
     pub(crate) fn resume(&mut self, carried: &Carried) {
         (self.drain, self.level) = (carried.drain, carried.level.clamp(0.0, 1.0));
-        self.healthy = carried.healthy.unwrap_or(self.healthy);
+        if let Some(healthy) = carried.healthy {
+            // Or else one lost check during an upgrade would move its sessions.
+            (self.healthy, self.undecided) = (healthy, false);
+            self.reason = "as it was before the handover".into();
+        }
+        self.ejection = carried.ejection.map(|(rest, for_being_unreachable)| Ejection {
+            until: Time::now().after(rest),
+            for_being_unreachable,
+        });
         self.is_newly_started = false;
     }
 }

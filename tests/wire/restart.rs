@@ -146,3 +146,24 @@ async fn an_abstract_notify_socket_is_told_too() {
     let length = within("a message", systemd.recv(&mut message)).await.unwrap();
     assert!(message[..length].ends_with(b"READY=1\n"));
 }
+
+#[tokio::test]
+async fn health_and_ejections_outlast_a_handover_whatever_the_first_checks_say() {
+    let [a, b, c, d] = Backend::several(["a", "b", "c", "d"]);
+    b.kill().await;
+    let settings = "health = { interval = '50ms', timeout = '20s', rise = 1000, fall = 1000 }\n\
+        passive = { statuses = 503, failures = 1, duration = '1h', max_duration = '1h', max_share = 1 }";
+    let mut balancer = Balancer::start(&pool([&a, &b, &c, &d], settings)).await;
+    c.set(Mode::Erring(503));
+    balancer.get(&key_preferring(&ring(&["a", "b", "c", "d"]), &["c"])).await;
+    balancer.wait_until("c", "down").await;
+    a.kill().await;
+    b.restart();
+
+    balancer.hand_over().await;
+    for (name, passed, state) in [("a", false, "up"), ("b", true, "down"), ("c", true, "down")] {
+        let is_checked = async || balancer.upstream(name).await["last_check"]["passed"] == passed;
+        until("a check", is_checked).await;
+        assert_eq!(balancer.upstream(name).await["state"], state, "{name}");
+    }
+}
