@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use utoipa::ToSchema;
 
-use super::arcs::RebuiltChange;
+use super::change_cache::ChangeCache;
 use super::problem::ProblemDetails;
 use super::timestamp;
 use crate::acme::Certificates;
@@ -40,7 +40,7 @@ pub(crate) struct Control {
     /// Those that failed, and those that succeeded.
     pub(super) reloads: [AtomicU64; 2],
     last_reload: Mutex<Option<LastReload>>,
-    pub(super) rebuilt: Mutex<Option<Arc<RebuiltChange>>>,
+    pub(super) rebuilt: ChangeCache,
 }
 
 pub(crate) enum Order {
@@ -62,7 +62,7 @@ pub(crate) struct Reloaded {
     pub(crate) restart_required: Vec<String>,
 }
 
-/// How the last reload or edit ended.
+/// How the last reload ended. An edit counts only if it was made.
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 pub(crate) struct LastReload {
     #[schema(format = DateTime)]
@@ -96,7 +96,7 @@ impl Control {
             is_handing_over: false.into(),
             reloads: Default::default(),
             last_reload: None.into(),
-            rebuilt: None.into(),
+            rebuilt: ChangeCache::default(),
         })
     }
 
@@ -110,7 +110,10 @@ impl Control {
 
     pub(crate) fn note_reload(&self, outcome: Result<&Reloaded, &Problems>) {
         self.reloads[usize::from(outcome.is_ok())].fetch_add(1, Relaxed);
-        let restart_required = outcome.map(|it| it.restart_required.clone()).unwrap_or_default();
+        let restart_required = match outcome {
+            Ok(reloaded) => reloaded.restart_required.clone(),
+            Err(_) => self.last_reload().map(|last| last.restart_required).unwrap_or_default(),
+        };
         let refusal = outcome.err().map(|problems| {
             let reason = problems.to_string();
             let start = reason.lines().take(MOST_REFUSAL_LINES).collect::<Vec<_>>().join("\n");

@@ -8,7 +8,7 @@ use serde_json::json;
 use tokio::sync::broadcast::error::RecvError;
 use utoipa::ToSchema;
 
-use super::arcs::ChangeView;
+use super::changes::ChangeView;
 use super::{State, timestamp};
 use crate::fleet::{self, Event, PastEvent};
 

@@ -35,7 +35,7 @@ pub(crate) struct Location {
     reason: String,
     /// The owner, then its stand-ins in order.
     preference: Vec<String>,
-    /// Present if the key has escapes that this pool decodes, and `encoded` was not given.
+    /// Present if `encoded` was not given, and would make it another key.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) looks_encoded: bool,
 }

@@ -2,6 +2,8 @@
 
 mod arcs;
 pub(crate) mod certificates;
+mod change_cache;
+mod changes;
 mod control;
 mod dashboard;
 mod events;
@@ -52,8 +54,8 @@ fn router(control: Arc<Control>) -> Router {
         .routes(routes!(hot::hot))
         .routes(routes!(history::history))
         .routes(routes!(arcs::arcs))
-        .routes(routes!(arcs::changes))
-        .routes(routes!(arcs::change))
+        .routes(routes!(changes::changes))
+        .routes(routes!(changes::change))
         .routes(routes!(plan::plan_config))
         .routes(routes!(plan::plan_weights))
         .routes(routes!(steer::reload))

@@ -46,7 +46,9 @@ impl Remote {
         let implied =
             Some(Path::new(DEFAULT_CONFIG)).filter(|path| self.admin.is_none() && path.exists());
         let config = match self.config.as_deref().or(implied) {
-            Some(path) => Config::load_admin(path)?,
+            Some(path) => Config::load_admin(path).map_err(|problems| {
+                anyhow!("{problems}\nTo reach the running balancer, give --admin and no -c.")
+            })?,
             None => AdminConfig { address: Some(AdminConfig::DEFAULT_ADDRESS), token: None },
         };
         let authority = match (self.admin, config.address) {
@@ -105,7 +107,7 @@ impl Api {
         let not_ours = || format!("what answers at {} is not Ringway's admin API", self.authority);
         ensure!(
             response.status() != StatusCode::UNAUTHORIZED,
-            "the admin API needs the right token: set RINGWAY_TOKEN"
+            "the admin API needs the right token: set RINGWAY_TOKEN, or name its config with -c"
         );
         if !response.status().is_success() {
             bail!(

@@ -67,7 +67,7 @@ pub(super) async fn run(
         config: ConfigSource::File(path.clone()),
         watch: true,
         pid_file: None,
-        colour: super::run::logs_in_colour(),
+        colour: super::render::logs_in_colour(),
     };
     let app =
         App::start(options).await.context("cannot start the demo (see --listen and --admin)")?;

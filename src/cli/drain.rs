@@ -97,8 +97,8 @@ fn warn_if_last(pool: &PoolView, name: &str, options: &DrainOptions) {
     let (mut stderr, pool) = (io::stderr(), &pool.name);
     _ = writeln!(
         stderr,
-        "warning: no other upstream of {pool} is serving, so with {name} drained every request \
-         that no session holds will fail; `ringway undrain {name}` ends that"
+        "warning: no other upstream of {pool} is serving, so with {name} drained a request that \
+         no session holds gets 503, or an upstream that is down; `ringway undrain {name}` ends that"
     );
     if stderr.is_terminal() && !options.yes {
         let time = format_duration(TIME_TO_CANCEL);

@@ -26,7 +26,7 @@ pub(super) struct Remote {
     /// The admin API's address [default: as in the config, or 127.0.0.1:7464]
     #[arg(long, value_name = "ADDRESS", env = ADMIN_VARIABLE)]
     pub(super) admin: Option<Address>,
-    /// The admin API's token [default: as in the config]
+    /// The admin API's token [default: as in the config; with --admin, only one that -c names]
     #[arg(long, env = TOKEN_VARIABLE, hide_env_values = true)]
     pub(super) token: Option<String>,
 }

@@ -37,7 +37,7 @@ pub(super) fn each_pool(
             "{gap}{BOLD}{name}{BOLD:#}: {layout} layout, {vnodes} vnodes, fingerprint {fingerprint}"
         )?;
         if let Some(name) = &pool.dns {
-            writeln!(out, "  Its upstreams come from DNS, at {name}.")?;
+            writeln!(out, "  Its upstreams come from DNS, at {name}")?;
         }
         write_table(pool, out)?;
     }
@@ -90,4 +90,13 @@ pub(super) fn plans(plans: &[Plan], verb: &str, out: &mut dyn Write) -> io::Resu
         }
     }
     Ok(())
+}
+
+/// A string in a config that is not taken for a variable.
+pub(super) fn literal(text: &impl ToString) -> toml_edit::Value {
+    text.to_string().replace("${", "$${").into()
+}
+
+pub(super) fn logs_in_colour() -> bool {
+    anstream::AutoStream::choice(&io::stderr()) != anstream::ColorChoice::Never
 }

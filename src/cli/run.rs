@@ -1,13 +1,14 @@
 //! `ringway run`, from a config file or from flags alone.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::Args;
-use toml_edit::{Array, Value};
+use toml_edit::Array;
 
 use super::flags::{ConfigPath, TOKEN_VARIABLE, socket_address};
+use super::render::{literal, logs_in_colour};
 use crate::app::{App, ConfigSource, Options};
 use crate::config::{Config, Reach};
 use crate::key::KeySource;
@@ -36,7 +37,7 @@ struct Flags {
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080", value_parser = socket_address)]
     listen: Vec<SocketAddr>,
     /// The servers to balance over, such as 127.0.0.1:9001
-    #[arg(long, value_name = "ADDRESS", num_args = 1..)]
+    #[arg(long, value_name = "ADDRESS", num_args = 1.., value_delimiter = ',')]
     to: Vec<Address>,
     /// Where the key is, such as header:X-User-Id. Without it, a cookie pins each client
     #[arg(long, value_name = "SOURCE")]
@@ -44,7 +45,7 @@ struct Flags {
     /// Where the admin API listens. Any address but loopback needs RINGWAY_TOKEN
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7464", value_parser = socket_address)]
     admin: SocketAddr,
-    /// Print these flags as a config file, which keeps their sessions, and exit
+    /// Print a config file that routes as these flags do, and exit
     #[arg(long)]
     print_config: bool,
 }
@@ -87,13 +88,4 @@ impl Flags {
         }
         text
     }
-}
-
-/// A string in a config that is not taken for a variable.
-pub(super) fn literal(text: &impl ToString) -> Value {
-    text.to_string().replace("${", "$${").into()
-}
-
-pub(super) fn logs_in_colour() -> bool {
-    anstream::AutoStream::choice(&io::stderr()) != anstream::ColorChoice::Never
 }

@@ -1,16 +1,12 @@
 //! A config file's bytes as text, however an editor saved them.
 
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
-use siphasher::sip::SipHasher13;
 
 use super::Problems;
-
-pub(crate) const MAX_FILE_SIZE: usize = 4 << 20;
+use super::sources::read_limited;
 
 pub(crate) struct ConfigFile {
     pub(crate) path: PathBuf,
@@ -53,33 +49,19 @@ impl ConfigFile {
     pub(super) fn directory(&self) -> &Path {
         self.path.parent().unwrap_or(Path::new(""))
     }
-}
 
-/// The files that a config was made from, with a digest of what each held.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Sources(BTreeMap<PathBuf, Option<u64>>);
-
-impl Sources {
-    pub(super) fn note(&mut self, path: &Path, contents: Option<&[u8]>) {
-        self.0.insert(path.into(), contents.map(|bytes| SipHasher13::new().hash(bytes)));
+    /// The lines that seem to be about one top-level table. It needs no valid syntax elsewhere.
+    pub(super) fn only(&self, table: &str) -> Self {
+        let names_it =
+            |line: &str| line.trim_start_matches([' ', '\t', '[', '"', '\'']).starts_with(table);
+        let mut is_inside = None;
+        let belongs = |line: &&str| {
+            if line.trim_start().starts_with('[') {
+                is_inside = Some(names_it(line));
+            }
+            is_inside.unwrap_or_else(|| names_it(line))
+        };
+        let text: String = self.text().split_inclusive('\n').filter(belongs).collect();
+        Self { path: self.path.clone(), bytes: text.into() }
     }
-
-    /// The same files as they are now.
-    pub(crate) fn read_again(&self) -> Self {
-        let mut now = Self::default();
-        self.0.keys().for_each(|path| now.note(path, read_limited(path).ok().as_deref()));
-        now
-    }
-}
-
-pub(super) fn read_limited(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes)?;
-    if bytes.len() > MAX_FILE_SIZE {
-        return Err(io::Error::other(format!(
-            "it is over the limit of {} MiB",
-            MAX_FILE_SIZE >> 20
-        )));
-    }
-    Ok(bytes)
 }

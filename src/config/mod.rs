@@ -14,6 +14,7 @@ mod process;
 mod reader;
 mod route;
 mod sessions;
+mod sources;
 pub(crate) mod store;
 #[cfg(test)]
 mod tests;
@@ -25,7 +26,7 @@ use std::sync::Arc;
 
 pub(crate) use cookie::{CookieConfig, SameSite};
 pub(crate) use edit::{Edit, EditError, Fields};
-pub(crate) use file::{ConfigFile, MAX_FILE_SIZE, Sources};
+pub(crate) use file::ConfigFile;
 pub(crate) use health::{HealthConfig, PassiveConfig};
 pub(crate) use listener::ListenerConfig;
 pub(crate) use pool::{KeepIdle, OnMove, PoolConfig, PoolTimeouts, Protocol, RetryConfig};
@@ -36,6 +37,7 @@ pub(crate) use process::{
 pub(crate) use reader::{Expansions, Reach, parse_duration};
 pub(crate) use route::{Action, RouteConfig};
 pub(crate) use sessions::TableConfig;
+pub(crate) use sources::{MAX_FILE_SIZE, Sources};
 pub(crate) use tls::{TlsName, UpstreamTls};
 pub(crate) use upstream::{Discovery, DnsConfig, UpstreamConfig};
 
@@ -84,7 +86,11 @@ impl Config {
             table.allow_other_keys();
             table.section("admin", process::read_admin, "")
         };
-        Ok(reader::read(&ConfigFile::read(path)?, Reach::Placement, only_admin)?.0)
+        let file = ConfigFile::read(path)?;
+        let read = |file| reader::read(file, Reach::Placement, only_admin).map(|(admin, _)| admin);
+        // For a file that is not even TOML.
+        let excerpt = file.only("admin");
+        read(&file).or_else(|problems| read(&excerpt).map_err(|_| problems))
     }
 
     pub(crate) fn json_schema() -> serde_json::Value {

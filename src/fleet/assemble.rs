@@ -8,16 +8,13 @@ use tokio::sync::mpsc;
 use tracing::error;
 
 use super::{
-    Cause, Change, Events, Member, Moved, Plan, PoolState, ServedPool, Snapshot, Upstream,
-    departure,
+    Cause, Change, Events, Member, Moved, Plan, PoolState, Resolved, ServedPool, Snapshot,
+    Upstream, departure,
 };
 use crate::client::Endpoint;
 use crate::config::{Config, HeadLimits, PoolConfig, UpstreamConfig};
 use crate::pool::{Pool, Tiers};
 use crate::ring::{Precision, Ring, RingError, Survey};
-
-/// A pool's upstreams, each with the addresses of its host name.
-pub(crate) type Resolved = Vec<(UpstreamConfig, Vec<IpAddr>)>;
 
 /// A pool cannot be made of what DNS gives for it. A later answer may do.
 #[derive(Debug, thiserror::Error)]

@@ -18,7 +18,7 @@ mod upstream;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-pub(crate) use assemble::{Assembler, Draft, Resolved, UnusableAnswer};
+pub(crate) use assemble::{Assembler, Draft, UnusableAnswer};
 pub(crate) use change::{Cause, Change, MovedRange};
 pub(crate) use condition::{Carried, Check, State};
 pub(crate) use counters::{
@@ -57,6 +57,9 @@ pub(crate) struct ServedPool {
     pub(crate) members: Arc<[Member]>,
     pub(crate) state: Arc<PoolState>,
 }
+
+/// A pool's upstreams, each with the addresses of its host name.
+pub(crate) type Resolved = Vec<(UpstreamConfig, Vec<IpAddr>)>;
 
 pub(crate) struct Member {
     pub(crate) config: UpstreamConfig,

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use http::header::{COOKIE, HOST};
 use http::{Request, Uri};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::source::Kind;
 use super::{BufferedBody, KeySource, join};
@@ -21,21 +21,26 @@ pub(crate) fn key_in<'v>(value: &'v [u8], sources: &[KeySource], layout: Layout)
     key.map_or(value.into(), Into::into)
 }
 
-/// Whether `value` has escapes that make it another key when it is sent.
+/// Whether `value` gives another key when it is sent, by its escapes or as a path that holds one.
 pub(crate) fn looks_encoded(value: &[u8], sources: &[KeySource], layout: Layout) -> bool {
-    memchr::memchr2(b'%', b'+', value).is_some() && *key_in(value, sources, layout) != *value
+    let may_differ = value.starts_with(b"/") || memchr::memchr2(b'%', b'+', value).is_some();
+    may_differ && *key_in(value, sources, layout) != *value
 }
 
 /// Puts `value` in the source's place in a request, so that the rules are those of live traffic.
 fn read(value: &str, source: &KeySource, layout: Layout) -> Option<Vec<u8>> {
     let pair = |name| format!("{}={value}", utf8_percent_encode(name, NON_ALPHANUMERIC));
+    let has_key = |url: &Uri| {
+        Request::get(url).body(()).is_ok_and(|request| source.find(&request, layout).is_some())
+    };
     let request = match &source.0 {
         Kind::Path | Kind::Uri => Request::get(target(value)?),
         Kind::Pattern(pattern) => {
             Request::get(target(value).or_else(|| target(&pattern.filled(value)))?)
         }
+        Kind::Query(_) if let Some(url) = target(value).filter(has_key) => Request::get(url),
         Kind::Query(name) if layout.is_foreign() => Request::get(format!("/?{name}={value}")),
-        Kind::Query(name) => Request::get(format!("/?{}", pair(name))),
+        Kind::Query(name) => Request::get(target(&format!("/?{}", pair(name)))?),
         Kind::Form(name) => Request::builder().extension(BufferedBody(pair(name).into())),
         Kind::Header(name) => Request::builder().header(name, value),
         Kind::Cookie(name) => Request::builder().header(COOKIE, format!("{name}={value}")),
@@ -54,9 +59,15 @@ fn read(value: &str, source: &KeySource, layout: Layout) -> Option<Vec<u8>> {
     source.find(&request.body(()).ok()?, layout).map(Cow::into_owned)
 }
 
-/// A path, or a whole URL.
+/// A path, or a whole URL. What no client could send is encoded, as a browser would.
 fn target(value: &str) -> Option<Uri> {
-    value.parse().ok().filter(|uri: &Uri| value.starts_with('/') || uri.scheme().is_some())
+    const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+    let encoded = || utf8_percent_encode(value, UNSENDABLE).to_string().parse();
+    value
+        .parse()
+        .or_else(|_| encoded())
+        .ok()
+        .filter(|uri: &Uri| value.starts_with('/') || uri.scheme().is_some())
 }
 
 #[cfg(test)]
@@ -75,6 +86,9 @@ mod tests {
             ("'path:/*/docs/{id}'", Layout::Even, "a%20b", "a b"),
             ("['header:X', 'query:a b']", Layout::Even, "u%2F1+2", "u/1 2"),
             ("['uri', 'header:X']", Layout::Even, "50%25", "50%25"),
+            ("'query:id'", Layout::Even, "/x?id=a%20b", "a b"),
+            ("'query:id'", Layout::Even, "/x?a b%20c", "/x?a b c"),
+            ("'uri'", Layout::Even, "/a b%20c", "/a b c"),
             ("'form:id'", Layout::Even, "a+b", "a b"),
             ("'cookie:id'", Layout::Even, "\"a%20b\"", "a%20b"),
             ("'host'", Layout::Even, "Example.com:8080", "example.com"),
@@ -92,7 +106,7 @@ mod tests {
         let looks = |source: &str, value: &str| {
             looks_encoded(value.as_bytes(), &[source.parse().unwrap()], Layout::Even)
         };
-        assert!(looks("uri", "/a%20b") && looks("query:q", "a+b"));
+        assert!(looks("uri", "/a%20b") && looks("query:q", "a+b") && looks("path:/{id}", "/a"));
         assert!(!looks("uri", "/a+b") && !looks("uri", "/100%") && !looks("header:X", "a%20b"));
     }
 }

@@ -13,6 +13,8 @@ use crate::ring::KeyHash;
 pub(super) struct Dispatch {
     pub(super) hash: KeyHash,
     pub(super) reason: Reason,
+    /// Whether the client brought a key. If not, `hash` is one that Ringway made up.
+    pub(super) has_key: bool,
     /// Whether no upstream can have state for it yet.
     pub(super) is_new_visitor: bool,
     /// The position in the pool of the upstream to try next, or of the one that answered.
@@ -90,12 +92,22 @@ pub(super) enum Progress {
 impl Dispatch {
     #[inline]
     pub(super) fn new(pick: &Pick, upstream: usize) -> Self {
-        let is_new_visitor = !pick.reason.is_session()
-            && pick.source.is_none()
-            && pick.session.as_ref().is_none_or(|session| session.is_new);
+        let has_key = pick.source.is_some() || pick.session.as_ref().is_some_and(|it| !it.is_new);
+        let is_new_visitor = !has_key && !pick.reason.is_session();
         let (session, previous, hop, attempt) = Default::default();
         let (hash, reason, home) = (pick.hash, pick.reason, upstream);
-        Self { hash, reason, is_new_visitor, upstream, home, session, previous, hop, attempt }
+        Self {
+            hash,
+            reason,
+            has_key,
+            is_new_visitor,
+            upstream,
+            home,
+            session,
+            previous,
+            hop,
+            attempt,
+        }
     }
 
     /// Sends the request to another upstream, and with `takes_session` its session too.

@@ -5,33 +5,13 @@ use std::net::IpAddr;
 use xxhash_rust::xxh64::xxh64;
 
 use super::circle::Point;
-use super::{KeyHash, Member, Weight};
+use super::{Alias, KeyHash, Member};
 
 pub(super) const NGINX_POINTS: u64 = 160;
 pub(super) const HAPROXY_POINTS: u64 = 16;
 pub(super) const HAPROXY_MAX_WEIGHT: u64 = 256;
 const ENVOY_MIN_RING: f64 = 1024.0;
 const ENVOY_MAX_RING: f64 = 8_388_608.0;
-
-/// What the other product knows an upstream by.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Alias {
-    Address(String),
-    Id(u32),
-}
-
-impl Member {
-    fn address(&self) -> &str {
-        match &self.alias {
-            Some(Alias::Address(address)) => address,
-            _ => &self.name,
-        }
-    }
-
-    pub(super) fn whole_weight(&self) -> u64 {
-        self.weight.millionths() / Weight::UNIT
-    }
-}
 
 /// A 32-bit hash takes the leading bits of ours.
 fn widen(hash: u32) -> u64 {

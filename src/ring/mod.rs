@@ -10,6 +10,7 @@ mod foreign;
 mod hash;
 #[cfg(test)]
 mod laws;
+mod member;
 mod moves;
 mod permutation;
 mod points;
@@ -25,8 +26,8 @@ use std::sync::OnceLock;
 
 pub(crate) use builder::MAX_UPSTREAMS;
 pub use builder::{Layout, RingBuilder, RingError};
-pub(crate) use foreign::Alias;
 pub(crate) use hash::{KeyHash, SLOTS};
+pub(crate) use member::Alias;
 pub(crate) use moves::Moves;
 pub(crate) use precision::Precision;
 pub(crate) use scan_cost::ScanCost;
@@ -37,6 +38,7 @@ pub(crate) use weight::{Level, Weight};
 use circle::Circle;
 use even::Even;
 use hash::Seed;
+use member::{Member, weighted_by_name};
 
 /// An immutable map from keys to named, weighted upstreams.
 ///
@@ -60,14 +62,6 @@ pub struct Ring {
     members: Vec<Member>,
     arrangement: Arrangement,
     shares: OnceLock<Vec<f64>>,
-}
-
-/// An upstream as the ring knows it. The rest of the crate refers to one by its position.
-#[derive(Clone, Debug)]
-struct Member {
-    name: String,
-    weight: Weight,
-    alias: Option<Alias>,
 }
 
 enum Arrangement {
@@ -251,12 +245,4 @@ impl fmt::Debug for Ring {
             .field("upstreams", &self.members)
             .finish_non_exhaustive()
     }
-}
-
-/// The members that take keys, with their positions, in the order that breaks ties.
-fn weighted_by_name(members: &[Member]) -> Vec<(u16, &Member)> {
-    let mut sorted: Vec<_> = (0..).zip(members).collect();
-    sorted.retain(|(_, member)| !member.weight.is_zero());
-    sorted.sort_unstable_by_key(|(_, member)| &member.name);
-    sorted
 }

@@ -29,7 +29,8 @@ pub(super) fn call(
     let (activity, version) = (&connection.activity, request.version());
     activity.requests.update(|requests| requests + 1);
     activity.has_unread_body.set(!request.body().is_end_stream());
-    // Nearly all clients that ask for a close do so at once. Those with a body may send stray bytes.
+    // Nearly all clients that ask for a close do so on their first request. After a body they may
+    // send stray bytes, which make the close a reset.
     let is_last =
         activity.requests.get() == 1 && !activity.has_unread_body.get() && asks_to_close(&request);
     let mut request = request.map(|body| match body.is_end_stream() {

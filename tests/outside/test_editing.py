@@ -51,3 +51,15 @@ def test_a_read_only_mount_is_named_as_the_cause(lab):
     ours = start_with_mount(lab, "ro")
     answer = lab.run(["curl", "-sX", "PATCH", "-d", '{"weight": 2}', ours.admin + UPSTREAM], stderr=subprocess.STDOUT)
     assert "Read-only file system" in answer and "Mount it writable" in answer
+
+
+@pytest.mark.parametrize(("size", "address"), [(1500, "127.0.0.1:9"), (1000, f"unix:/{'a' * 90}")])
+def test_a_write_that_fails_leaves_the_file_as_it_was(lab, size, address):
+    path = config(lab)
+    path.write_text(path.read_text().rjust(size, "\n"))
+    before = path.read_text()
+    script = f"trap '' XFSZ; exec prlimit --fsize=1024 {RINGWAY} run -c {path}"
+    ours = Balancer(lab.spawn(["sh", "-c", script]), path)
+    answer = lab.run(["curl", "-sX", "PATCH", "-d", f'{{"address": "{address}"}}', ours.admin + UPSTREAM])
+    assert "File too large" in answer and path.read_text() == before
+    assert not list(lab.directory.glob("*ringway-*"))

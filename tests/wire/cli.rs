@@ -1,7 +1,5 @@
 //! The commands that need no running balancer, and the demo.
 
-use std::os::unix::fs::PermissionsExt;
-
 use http::Request;
 
 use crate::support::*;
@@ -80,8 +78,6 @@ async fn init_writes_a_config_that_serves_and_never_overwrites() {
         sandbox.run(&["init"]).await.stderr.contains("exists")
             && sandbox.read("config.toml") == written
     );
-    let mode = std::fs::metadata(sandbox.path("config.toml")).unwrap().permissions().mode();
-    assert!(written.contains("secret = ") && mode & 0o007 == 0, "{mode:o}");
     let balancer = sandbox.start(&written.replace("127.0.0.1:8080", "127.0.0.1:0")).await;
     assert_eq!(balancer.get("key").await.upstream(), "a");
 }

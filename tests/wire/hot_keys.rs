@@ -68,3 +68,11 @@ async fn our_own_cookie_is_counted_from_its_return_and_is_never_public() {
     let keys = hot(&balancer).await["keys"].as_array().unwrap().clone();
     assert!(keys.len() == 1 && keys[0]["share"] == 0.5 && keys[0].get("key").is_none(), "{keys:?}");
 }
+
+#[tokio::test]
+async fn a_request_that_only_names_its_upstream_has_no_key() {
+    let backends = Backend::several(["a"]);
+    let balancer = Balancer::start(&pool(&backends, "sessions.named_by = 'header:X-Server'")).await;
+    balancer.client().await.get("/", &[("x-server", "a")]).await;
+    assert_eq!(hot(&balancer).await, json!({ "requests": 1, "keys": [] }));
+}

@@ -21,6 +21,16 @@ async fn a_refused_reload_shows_until_one_succeeds() {
     balancer.reload(&format!("workers = 3\n{}", pool(&backends, ""))).await;
     let status = balancer.command(&["status"]).await.stdout;
     assert!(!status.contains("refused") && status.contains("workers needs a restart"), "{status}");
+
+    let admin = format!("admin.address = '{}'\n", balancer.admin);
+    for broken in [format!("{admin}[half typed"), format!("half typed\n{admin}")] {
+        balancer.sandbox.write("config.toml", broken);
+        balancer.api("POST /v1/reload", "").await;
+        let status = balancer.sandbox.run(&["status"]).await.stdout;
+        assert!(status.contains("was refused") && status.contains("needs a restart"), "{status}");
+    }
+    balancer.sandbox.write("config.toml", "[admin\nport 7");
+    assert!(balancer.sandbox.run(&["status"]).await.stderr.contains("give --admin"));
 }
 
 #[tokio::test]

@@ -73,7 +73,7 @@ function drain(name, drains) {
   if (!shown) return;
   const { name: pool, upstreams } = shown;
   const isLast = drains && !upstreams.some((it) => it.name !== name && takesKeys(it));
-  const warning = `No other upstream of ${pool} is serving. With ${name} drained, every request that no session holds will fail.`;
+  const warning = `No other upstream of ${pool} is serving. With ${name} drained, a request that no session holds gets 503, or an upstream that is down.`;
   if (isLast && !confirm(`${warning} Drain it anyway?`)) return;
   act(() => ask(drains ? "POST" : "DELETE", poolPath(pool, "upstreams", name, "drain")));
 }

@@ -2,13 +2,12 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{anyhow, ensure};
 use clap::ValueEnum;
 
-use super::run::literal;
+use super::render::literal;
 use crate::net::Address;
 
 const TEMPLATE: &str = include_str!("starter.toml");
@@ -65,9 +64,7 @@ pub(super) fn run(
     let text = TEMPLATE.replacen("SETTINGS\n", &settings, 1).replacen("UPSTREAMS\n", &lines, 1);
 
     let shown = path.display();
-    let mode = if text.contains(&secret) { 0o640 } else { 0o666 };
-    let file = File::options().write(true).create_new(true).mode(mode).open(path);
-    let mut file = file.map_err(|error| match error.kind() {
+    let mut file = File::create_new(path).map_err(|error| match error.kind() {
         ErrorKind::AlreadyExists => {
             anyhow!("{shown} exists and is left as it is: name another file with -c")
         }

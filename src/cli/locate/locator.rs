@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use http::Method;
 use serde_json::json;
 
@@ -33,10 +33,14 @@ impl Locator {
     }
 
     pub(super) fn offline(path: &Path, pool: Option<String>) -> anyhow::Result<Self> {
-        let pools = Config::load(path, Reach::Placement)?.pools;
+        let advice = "add --live to ask the running balancer";
+        let loaded = Config::load(path, Reach::Placement).map_err(|problems| match path.exists() {
+            true => anyhow::Error::from(problems),
+            false => anyhow!("{problems}\nWithout a file, {advice}."),
+        });
+        let pools = loaded?.pools;
         let names: Vec<_> = pools.iter().map(|pool| pool.name.clone()).collect();
         let config = &pools[choose(&names, pool)?];
-        let advice = "add --live to ask the running balancer";
         ensure!(config.dns.discovery.is_none(), "only DNS knows this pool's upstreams: {advice}");
         if config.table.is_some() {
             _ = writeln!(

@@ -56,7 +56,7 @@ pub(super) fn run(question: Question) -> anyhow::Result<()> {
             batch.iter().zip(locator.locate(batch, encoded)?)
         {
             if looks_encoded && !std::mem::replace(&mut has_hinted, true) {
-                let hint = "a key looks encoded, and this pool decodes keys: if it is as it is sent, add --encoded";
+                let hint = "a value looks encoded, or like a URL that holds the key: if it is as a client sends it, add --encoded";
                 _ = writeln!(io::stderr(), "note: {hint}");
             }
             out.write_all(key)?;

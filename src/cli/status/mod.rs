@@ -13,6 +13,7 @@ use super::api::Api;
 use super::render;
 use crate::admin::certificates::CertificateView;
 use crate::admin::{LastReload, RingView, StatusView};
+use crate::fleet::State;
 use crate::store::StoreView;
 
 const ALARM: Style = AnsiColor::Red.on_default().bold();
@@ -49,7 +50,11 @@ pub(super) fn run(api: &Api, json: bool, out: &mut dyn Write) -> anyhow::Result<
 fn write_alarms(status: &Status, out: &mut dyn Write) -> io::Result<()> {
     for pool in &status.ring.pools {
         if !pool.upstreams.iter().any(|upstream| upstream.takes_keys()) {
-            writeln!(out, "\n{ALARM}No upstream of {} is serving.{ALARM:#}", pool.name)?;
+            let fallback = match pool.upstreams.iter().any(|it| it.state == State::Down) {
+                true => " Those that are down are tried, unless `when_all_down` is \"reject\".",
+                false => "",
+            };
+            writeln!(out, "\n{ALARM}No upstream of {} is serving.{ALARM:#}{fallback}", pool.name)?;
         }
     }
     let Some(LastReload { time, refusal, restart_required }) = &status.last_reload else {

@@ -38,17 +38,21 @@ impl ConfigFile {
         }
         rustix::fs::access(&path, rustix::fs::Access::WRITE_OK)?;
 
+        let is_unchanged = || io::Result::Ok(fs::read(&self.path)? == original.bytes);
         let replacement = replacement(&File::open(&path)?, directory, &self.bytes);
-        if fs::read(&self.path)? != original.bytes {
+        if !is_unchanged()? {
             return Ok(false);
         }
         // A rename is one step, but it fails on a file that is mounted by itself, as in Docker.
-        match replacement.and_then(|next| Ok(next.persist(&path)?)) {
-            Ok(_) => _ = File::open(directory).and_then(|directory| directory.sync_all()),
-            Err(error) if error.kind() == io::ErrorKind::StorageFull => return Err(error),
-            Err(_) => overwrite(&path, directory, &original.bytes, &self.bytes)?,
+        if replacement.and_then(|next| Ok(next.persist(&path)?)).is_ok() {
+            _ = File::open(directory).and_then(|directory| directory.sync_all());
+            return Ok(true);
         }
-        Ok(true)
+        let copy = safety_copy(directory, &original.bytes)?;
+        if !is_unchanged()? {
+            return Ok(false);
+        }
+        overwrite(&path, copy, &original.bytes, &self.bytes).map(|()| true)
     }
 }
 
@@ -66,22 +70,33 @@ fn replacement(old: &File, directory: &Path, contents: &[u8]) -> io::Result<Name
     Ok(next)
 }
 
-/// Never empties the file. Only a crash inside one write can tear it, and that leaves a copy.
-fn overwrite(path: &Path, directory: &Path, old: &[u8], new: &[u8]) -> io::Result<()> {
-    let copy_in = |directory: &Path| temporary(directory, "ringway-before-edit-", old);
-    let _copy = copy_in(directory).or_else(|_| copy_in(&std::env::temp_dir()));
+fn safety_copy(directory: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
+    let copy_in = |directory: &Path| temporary(directory, "ringway-before-edit-", contents);
+    copy_in(directory).or_else(|_| copy_in(&std::env::temp_dir())).map_err(|error| {
+        let cause = "it cannot be replaced, and no copy can be kept beside it or in TMPDIR";
+        io::Error::other(format!("{cause}: {error}"))
+    })
+}
+
+/// Never empties the file. If that is left torn, by a crash or an error, its `copy` stays.
+fn overwrite(path: &Path, copy: NamedTempFile, old: &[u8], new: &[u8]) -> io::Result<()> {
     let (file, length) = (File::options().write(true).open(path)?, old.len().max(new.len()));
-    let write = |contents: &[u8]| {
+    let write = |contents: &[u8], length| {
         // Empty lines mean nothing, so the file is valid before it is cut to length, too.
         let mut padded = contents.to_vec();
         padded.resize(length, b'\n');
-        let written = file.write_all_at(&padded, 0);
-        written.and(file.set_len(contents.len() as u64)).and(file.sync_all())
+        file.write_all_at(&padded, 0)?;
+        file.set_len(contents.len() as u64)?;
+        file.sync_all()
     };
     // It grows first, so that a full disk shows while its settings are as they were.
-    file.write_all_at(&vec![b'\n'; length - old.len()], old.len() as u64)
-        .and_then(|()| write(new))
-        .inspect_err(|_| _ = write(old))
+    let grown = file.write_all_at(&vec![b'\n'; length - old.len()], old.len() as u64);
+    let Err(error) = grown.and_then(|()| write(new, length)) else { return Ok(()) };
+    if write(old, old.len()).is_ok() {
+        return Err(error);
+    }
+    let (_, kept) = copy.keep()?;
+    Err(io::Error::other(format!("{error}. It may be damaged: restore it from {}", kept.display())))
 }
 
 fn temporary(directory: &Path, prefix: &str, contents: &[u8]) -> io::Result<NamedTempFile> {

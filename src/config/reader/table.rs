@@ -7,7 +7,7 @@ use serde_json::json;
 use toml::de::DeTable;
 
 use super::{Document, Kind, Reach, Spot, Value, section};
-use crate::config::file::read_limited;
+use crate::config::sources::read_limited;
 
 pub(in crate::config) struct Table<'d> {
     document: &'d Document<'d>,

@@ -4,7 +4,6 @@ use std::rc::Rc;
 
 use crate::clock::Time;
 use crate::fleet::Sighting;
-use crate::pool::Reason;
 use crate::proxy::dispatch::Dispatch;
 use crate::proxy::error::Error;
 use crate::proxy::exchange::Exchange;
@@ -43,8 +42,7 @@ impl<S: Stage<Dispatch>> Stage<Dispatch> for CountKeys<S> {
 #[cold]
 fn record(pool: &LocalPool, request: &Request, dispatch: &Dispatch, weight: u32) {
     let key = pool.served.config.public_keys.then(|| pool.pool.key_of(request, dispatch.hash));
-    let has_key = !dispatch.is_new_visitor && dispatch.reason != Reason::NoKey;
-    let sighting = has_key.then(|| Sighting {
+    let sighting = dispatch.has_key.then(|| Sighting {
         hash: dispatch.hash,
         upstream: pool.targets[dispatch.upstream].upstream.tag,
         key: key.as_ref().and_then(Option::as_deref),

@@ -1,0 +1,39 @@
+//! Reads the files that a config is made from, and remembers them for `--watch`.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use siphasher::sip::SipHasher13;
+
+pub(crate) const MAX_FILE_SIZE: usize = 4 << 20;
+
+/// The files that a config was made from, with a digest of what each held.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Sources(BTreeMap<PathBuf, Option<u64>>);
+
+impl Sources {
+    pub(super) fn note(&mut self, path: &Path, contents: Option<&[u8]>) {
+        self.0.insert(path.into(), contents.map(|bytes| SipHasher13::new().hash(bytes)));
+    }
+
+    /// The same files as they are now.
+    pub(crate) fn read_again(&self) -> Self {
+        let mut now = Self::default();
+        self.0.keys().for_each(|path| now.note(path, read_limited(path).ok().as_deref()));
+        now
+    }
+}
+
+pub(super) fn read_limited(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > MAX_FILE_SIZE {
+        return Err(io::Error::other(format!(
+            "it is over the limit of {} MiB",
+            MAX_FILE_SIZE >> 20
+        )));
+    }
+    Ok(bytes)
+}
