@@ -17,6 +17,8 @@ pub(crate) struct Outgoing<'r> {
     pub(crate) expects_continue: bool,
     /// Whether the request offers an upgrade, so that a 101 is a valid answer.
     pub(crate) offers_upgrade: bool,
+    /// Whether it could be sent again, and so can do without knowing how its write ended.
+    pub(crate) is_repeatable: bool,
 }
 
 impl Outgoing<'_> {

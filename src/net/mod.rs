@@ -1,6 +1,7 @@
 //! Addresses and byte streams, shared by the client side and the server side.
 
 mod address;
+pub(crate) mod outbox;
 mod stream;
 mod tcp;
 

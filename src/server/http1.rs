@@ -12,6 +12,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
 
 use super::connection::Connection;
+use super::deferred::Deferred;
 use super::io::{ClientIo, Traffic};
 use super::{bad_heads, service};
 use crate::clock::Time;
@@ -40,10 +41,9 @@ enum Phase {
 }
 
 /// Serves requests until the connection ends, or goes quiet and is handed back.
-pub(super) async fn serve(connection: &Rc<Connection>, mut io: ClientIo) -> Option<ClientIo> {
-    io.stays_open = true;
+pub(super) async fn serve(connection: &Rc<Connection>, io: ClientIo) -> Option<ClientIo> {
     let Connection { activity, client, .. } = &**connection;
-    let traffic = io.traffic.clone();
+    let (traffic, io) = (io.traffic.clone(), Deferred::new(io).await);
     let head = client.worker.limits.get().head;
     let mut builder = Builder::new();
     builder.half_close(client.listener.borrow().half_close);
@@ -66,8 +66,13 @@ pub(super) async fn serve(connection: &Rc<Connection>, mut io: ClientIo) -> Opti
     .await;
 
     let parts = hyper.into_parts();
-    let mut io = parts.io.into_inner();
-    io.stays_open = false;
+    let io = parts.io.into_inner();
+    let end = match end {
+        End::Expired(Phase::Busy | Phase::Blocked) => end,
+        _ if send_the_rest(connection, &io, &traffic).await => end,
+        _ => End::Expired(Phase::Blocked),
+    };
+    let mut io = io.into_inner()?;
     io.unread(&parts.read_buf);
     drop(parts.read_buf);
     let tunnel = connection.tunnel.take();
@@ -101,6 +106,13 @@ pub(super) async fn serve(connection: &Rc<Connection>, mut io: ClientIo) -> Opti
     }
     connection.close(io, may_be_sending).await;
     None
+}
+
+/// Returns whether the client took it in time.
+async fn send_the_rest(connection: &Connection, io: &Deferred, traffic: &Traffic) -> bool {
+    io.await_outbox().await;
+    let deadline = || connection.write_deadline(traffic).unwrap_or(Time::NEVER);
+    matches!(connection.alarm.limit(deadline, poll_fn(|cx| io.poll_send(cx))).await, Some(Ok(())))
 }
 
 /// Works out from the outside what hyper is waiting for.

@@ -28,14 +28,15 @@ pub(super) fn call(
 ) -> impl Future<Output = Result<Response<ServedBody>, Infallible>> + use<> {
     let (activity, version) = (&connection.activity, request.version());
     activity.requests.update(|requests| requests + 1);
-    activity.has_unread_body.set(!request.body().is_end_stream());
+    // On HTTP/2, asking takes a lock.
+    let has_body = !request.body().is_end_stream();
+    activity.has_unread_body.set(has_body);
     // Nearly all clients that ask for a close do so on their first request. After a body they may
     // send stray bytes, which make the close a reset.
-    let is_last =
-        activity.requests.get() == 1 && !activity.has_unread_body.get() && asks_to_close(&request);
-    let mut request = request.map(|body| match body.is_end_stream() {
-        true => RequestBody::default(),
-        false => RequestBody::new(ClientBody::new(body, activity, version == Version::HTTP_2)),
+    let is_last = activity.requests.get() == 1 && !has_body && asks_to_close(&request);
+    let mut request = request.map(|body| match has_body {
+        false => RequestBody::default(),
+        true => RequestBody::new(ClientBody::new(body, activity, version == Version::HTTP_2)),
     });
     let (connection, busy) = (connection.clone(), Busy::new(activity, true));
     async move {

@@ -65,6 +65,61 @@ async fn an_idle_http2_client_that_does_not_read_holds_up_no_stop() {
     assert!(balancer.exit_status().await.success());
 }
 
+async fn with_small_buffer(balancer: &Balancer) -> Wire {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(64 << 10).unwrap();
+    Wire(tokio::io::BufReader::new(socket.connect(balancer.address).await.unwrap()))
+}
+
+/// Answers with the path, padded to a size that is written in one piece.
+fn echoes_paths() -> Backend {
+    Backend::with(|request| async move { Response::new(text(padded(request.uri().path()))) })
+}
+
+fn padded(path: &str) -> String {
+    format!("{path:12000}")
+}
+
+/// Asks for more than the sockets hold, and returns once the balancer has stopped passing that on.
+async fn pipeline_without_reading(balancer: &Balancer, backend: &Backend, count: usize) -> Wire {
+    let mut client = with_small_buffer(balancer).await;
+    let request = |number| {
+        let option = if number == count { "close" } else { "keep-alive" };
+        format!("GET /{number} HTTP/1.1\r\nHost: a\r\nConnection: {option}\r\n\r\n")
+    };
+    client.send((1..=count).map(request).collect::<String>()).await;
+    until("a full socket", async || {
+        let before = backend.count();
+        sleep(Duration::from_millis(200)).await;
+        before > 0 && before == backend.count()
+    })
+    .await;
+    client
+}
+
+#[tokio::test]
+async fn pipelined_answers_that_fill_the_socket_come_whole_and_in_order() {
+    let backend = echoes_paths();
+    let balancer = Balancer::start(&pool([&backend], NO_CHECKS)).await;
+    let mut client = pipeline_without_reading(&balancer, &backend, 1000).await;
+    for number in 1..=1000 {
+        assert!(client.reply().await.text() == padded(&format!("/{number}")), "answer {number}");
+    }
+    assert_eq!(client.rest().await.unwrap(), "");
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_client_that_pipelines_and_never_reads_is_cut_by_the_write_timeout() {
+    let backend = echoes_paths();
+    let timeouts = "timeouts = { write = '1s', idle = '1h', request_head = '1h' }";
+    let balancer = Balancer::start(&format!("{timeouts}\n{}", pool([&backend], NO_CHECKS))).await;
+    let client = pipeline_without_reading(&balancer, &backend, 1000).await;
+    let is_reset = async || client.0.get_ref().take_error().unwrap().is_some();
+    until("a reset", is_reset).await;
+    assert!(backend.count() < 1000);
+}
+
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_reader_that_slows_down_is_not_cut_while_it_moves() {
@@ -72,10 +127,7 @@ async fn a_reader_that_slows_down_is_not_cut_while_it_moves() {
     let backend = download(SIZE);
     let balancer =
         Balancer::start(&format!("timeouts.write = '3s'\n{}", pool([&backend], NO_CHECKS))).await;
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.set_recv_buffer_size(64 << 10).unwrap();
-    let mut client =
-        Wire(tokio::io::BufReader::new(socket.connect(balancer.address).await.unwrap()));
+    let mut client = with_small_buffer(&balancer).await;
     client.send(GET).await.head().await;
     let mut body = vec![0; SIZE];
     let (fast, rest) = body.split_at_mut(20 << 20);

@@ -4,13 +4,14 @@ use std::cell::{Cell, RefCell};
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use crate::config::{HeadLimits, HeaderCase};
 use crate::net::Stream;
+use crate::net::outbox::{self, DeferredWrite};
 
 const READ_SIZE: usize = 256 * 1024;
 /// Less than this is copied out of the read buffer, so that it does not hold on to all of it.
@@ -26,20 +27,28 @@ pub(crate) struct Connection {
     pub(super) limits: HeadLimits,
     pub(super) header_case: HeaderCase,
     pub(super) request: Cell<RequestState>,
+    /// A whole request that waits for the outbox.
+    unsent: Cell<Vec<u8>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum RequestState {
     Unfinished,
     Sent,
-    /// Its body failed, and so we closed the connection.
+    /// Its body or its write failed, and so we closed the connection.
     Aborted,
 }
 
 impl Connection {
     pub(crate) fn new(stream: Stream, limits: HeadLimits, header_case: HeaderCase) -> Rc<Self> {
         let request = RequestState::Sent.into();
-        Rc::new(Self { stream: stream.into(), limits, header_case, request })
+        Rc::new(Self {
+            stream: stream.into(),
+            limits,
+            header_case,
+            request,
+            unsent: Cell::default(),
+        })
     }
 
     /// Whether an idle connection has brought neither bytes nor a close.
@@ -84,10 +93,29 @@ impl Connection {
         Pin::new(&mut *self.stream.borrow_mut()).poll_flush(cx)
     }
 
+    /// If the write fails, whoever reads the response finds the connection closed.
+    #[inline]
+    pub(super) fn send_later(self: &Rc<Self>, request: Vec<u8>) {
+        self.unsent.set(request);
+        outbox::defer(Rc::<Self>::downgrade(self));
+    }
+
     /// Shows the upstream that the request is cut, and wakes whoever reads the response.
     pub(super) fn abort(&self) {
         self.request.set(RequestState::Aborted);
         self.stream.borrow().shut_down_socket();
+    }
+}
+
+impl DeferredWrite for Connection {
+    fn write_now(&self) {
+        let (request, cx) = (self.unsent.take(), &mut Context::from_waker(Waker::noop()));
+        let written = Pin::new(&mut *self.stream.borrow_mut()).poll_write(cx, &request);
+        let is_whole = matches!(written, Poll::Ready(Ok(count)) if count == request.len());
+        match is_whole && matches!(self.poll_flush(cx), Poll::Ready(Ok(()))) {
+            true => self.request.set(RequestState::Sent),
+            false => self.abort(),
+        }
     }
 }
 

@@ -59,6 +59,12 @@ pub(crate) async fn send<R, B: OutgoingBody>(
         waiting_since: Time::recent(),
         interim: 0,
     };
+    if outgoing.is_repeatable
+        && let Some(head) = exchange.writer.as_mut().and_then(RequestWriter::take_if_small)
+    {
+        exchange.writer = None;
+        connection.send_later(head);
+    }
     let head = poll_fn(|cx| exchange.poll(cx, alarm, &deadline)).await?;
     let upload = match exchange.writer.take() {
         None => None,

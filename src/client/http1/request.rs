@@ -15,6 +15,7 @@ use crate::wire::fields::{HOP_BY_HOP, items};
 
 /// Small parts of a body are copied together until there is this much for one write.
 const GATHER: usize = 16 * 1024;
+const SMALL_HEAD: usize = 4096;
 
 /// Words that devices expect in a case of their own.
 const IRREGULAR_WORDS: [&str; 4] = ["WebSocket", "SOAPAction", "TE", "MD5"];
@@ -90,6 +91,13 @@ impl<B: OutgoingBody> RequestWriter<B> {
         let awaits_continue = outgoing.expects_continue && !matches!(rest, Rest::Length(0));
         let (data, after_data, written, has_begun) = Default::default();
         Self { text, data, after_data, written, body, rest, awaits_continue, has_begun }
+    }
+
+    /// All of the request, if that is a head which any socket has room for.
+    #[inline]
+    pub(super) fn take_if_small(&mut self) -> Option<Vec<u8>> {
+        let is_small = matches!(self.rest, Rest::Length(0)) && self.text.len() <= SMALL_HEAD;
+        is_small.then(|| std::mem::take(&mut self.text))
     }
 
     /// Ready when all of the request has been written. While it `awaits_continue`, nothing but a

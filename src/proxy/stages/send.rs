@@ -100,6 +100,7 @@ impl Send {
             added: &added,
             expects_continue: hop.expects_continue,
             offers_upgrade: hop.offers_upgrade,
+            is_repeatable: wanted.is_repeatable,
         };
         let body = request.body().share();
         let deadline = |sent_at| {
