@@ -116,8 +116,8 @@ impl AsyncWrite for Batched {
         Poll::Ready(Ok(()))
     }
 
+    /// How to close is decided after hyper has finished.
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_send(cx))?;
-        Pin::new(&mut self.0.borrow_mut().io).poll_shutdown(cx)
+        self.poll_send(cx)
     }
 }

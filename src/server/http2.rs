@@ -28,8 +28,7 @@ const RECHECK: Duration = Duration::from_millis(100);
 const MAX_UNREAD: u64 = 4 << 20;
 const SLOWEST_RATE: f64 = 256.0 * 1024.0;
 
-pub(super) async fn serve(connection: &Rc<Connection>, mut io: ClientIo) {
-    io.stays_open = true;
+pub(super) async fn serve(connection: &Rc<Connection>, io: ClientIo) {
     let traffic = io.traffic.clone();
     let io = Batched::new(io, connection.clone());
     if run(connection, &io, &traffic).await {
@@ -119,7 +118,6 @@ async fn close(connection: &Connection, mut io: ClientIo) {
         let since = delivered_at.max(traffic.last_read.get());
         since.after(reading_time).max(began.after(LAST_CALL)).min(end)
     };
-    io.stays_open = false;
     let linger = async {
         if io.shutdown().await.is_ok() {
             io.discard_rest().await;

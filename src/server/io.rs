@@ -19,8 +19,6 @@ pub(super) struct ClientIo {
     /// Read from the stream, and not yet by whoever reads this.
     pub(super) ahead: Bytes,
     pub(super) traffic: Rc<Traffic>,
-    /// Ignores a shutdown, because how to close is decided after hyper has finished.
-    pub(super) stays_open: bool,
     activity: Rc<Activity>,
 }
 
@@ -43,7 +41,7 @@ impl Traffic {
 
 impl ClientIo {
     pub(super) fn new(stream: Stream, activity: Rc<Activity>) -> Self {
-        Self { stream, ahead: Bytes::new(), traffic: Rc::default(), stays_open: false, activity }
+        Self { stream, ahead: Bytes::new(), traffic: Rc::default(), activity }
     }
 
     /// Waits for more bytes without holding a buffer. Returns false if none will come.
@@ -151,10 +149,6 @@ impl AsyncWrite for ClientIo {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.stays_open {
-            self.poll_flush(cx)
-        } else {
-            Pin::new(&mut self.stream).poll_shutdown(cx)
-        }
+        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }
