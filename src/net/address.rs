@@ -174,6 +174,10 @@ impl fmt::Display for Address {
         match &self.place {
             // With its final dot, if it has one, which keeps the resolver's search list off it.
             Place::Tcp(Host::Name(name), port) => write!(f, "{scheme}{name}:{port}"),
+            // Parsing drops a first `//`, which would make this path a relative one.
+            Place::Unix(path) if path.as_os_str().as_encoded_bytes().starts_with(b"//") => {
+                write!(f, "unix://{}", path.display())
+            }
             place => write!(f, "{scheme}{place}"),
         }
     }
@@ -195,10 +199,13 @@ mod tests {
             ("[0:0::1]:09001", "[::1]:9001"),
             ("http://[::1]", "[::1]:80"),
             ("unix:///run/App.sock", "unix:/run/App.sock"),
+            ("unix:////run/app.sock", "unix:////run/app.sock"),
         ] {
             assert_eq!(text.parse::<Address>().unwrap().to_string(), canonical);
         }
-        assert_eq!("App.:80".parse::<Address>().unwrap().place.to_string(), "app:80");
+        for (text, name) in [("App.:80", "app:80"), ("unix:////run/a", "unix://run/a")] {
+            assert_eq!(text.parse::<Address>().unwrap().place.to_string(), name);
+        }
         for (text, canonical) in [(":80", "0.0.0.0:80"), ("http://localhost:0/", "127.0.0.1:0")] {
             assert_eq!(parse_socket_address(text, None).unwrap().to_string(), canonical);
         }
@@ -229,7 +236,7 @@ mod tests {
         #![proptest_config(seeded(5000))]
 
         #[test]
-        fn printing_is_a_fixed_point(text in r"(https?://|unix:/x)?[\[\]:./a1\PC]{0,9}(:[0-9]{1,5})?") {
+        fn printing_is_a_fixed_point(text in r"(https?://|unix:/{0,5}x)?[\[\]:./a1\PC]{0,9}(:[0-9]{1,5})?") {
             _ = parse_socket_address(&text, None);
             if let Ok(address) = text.parse::<Address>() {
                 let again: Address = address.to_string().parse().unwrap();
